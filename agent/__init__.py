@@ -1,0 +1,1 @@
+"""The onboard agent: a pure core, and the daemon that runs it."""

@@ -1,0 +1,1 @@
+"""Pose, sideslip, and the offsets and lags that are learnt while driving."""

@@ -1,0 +1,1 @@
+"""Angles, geodesy, smooth paths and matching."""

@@ -1,0 +1,8 @@
+"""One angle wrap for the whole project."""
+
+from math import remainder, tau
+
+
+def wrap(angle: float) -> float:
+    """The same direction, within -pi to pi."""
+    return remainder(angle, tau)

@@ -1,0 +1,62 @@
+"""Looks things up along one leg. Every call costs the same however long the leg is."""
+
+from math import cos, sin
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from agent.geometry.arrays import Array, clamp
+from agent.geometry.route import COLUMNS, Leg
+
+EAST, NORTH, COURSE, CURVATURE, SPEED = range(len(COLUMNS))
+SEARCH_WINDOW = 1.5  # m either way: more than a tick's travel, less than any loop of a path
+
+
+class Match(NamedTuple):
+    """A point in the frame of a curve."""
+
+    distance: float  # along the curve; runs on past either end
+    lateral: float  # to the left of the direction of travel
+    course: float
+    curvature: float
+
+
+def make_leg(direction: Literal[1, -1], step: float, rows: Array) -> Leg:
+    return Leg(direction, float(step), np.ascontiguousarray(rows, dtype="<f8").tobytes())
+
+
+class Curve:
+    """A view of a leg's samples; making one copies nothing."""
+
+    def __init__(self, leg: Leg) -> None:
+        self.direction, self.step, self.length = leg.direction, leg.step, leg.length
+        self.rows: Array = np.frombuffer(leg.samples, dtype="<f8").reshape(-1, len(COLUMNS))
+
+    def sample(self, distances: Array) -> Array:
+        """Rows interpolated at these distances. Past an end, that end's row."""
+        position = np.clip(distances / self.step, 0, len(self.rows) - 1)
+        index = np.minimum(position.astype(np.intp), len(self.rows) - 2)
+        before = self.rows[index]
+        rows: Array = before + (position - index)[:, None] * (self.rows[index + 1] - before)
+        return rows
+
+    def at(self, distance: float) -> list[float]:
+        row: list[float] = self.sample(np.array([distance]))[0].tolist()
+        return row
+
+    def match(self, east: float, north: float, near: float) -> Match:
+        """The closest point within SEARCH_WINDOW of `near`, so that crossings are not confused."""
+        middle = round(clamp(near, 0.0, self.length) / self.step)
+        reach = int(SEARCH_WINDOW / self.step) + 1
+        first = max(0, middle - reach)
+        window = self.rows[first : middle + reach + 1]
+        squares = (window[:, EAST] - east) ** 2 + (window[:, NORTH] - north) ** 2
+        index = first + int(squares.argmin())
+        x, y, course, curvature, _ = self.rows[index].tolist()
+        along = (east - x) * cos(course) + (north - y) * sin(course)
+        left = (north - y) * cos(course) - (east - x) * sin(course)
+        # Second order: the foot of the perpendicular on the sample's osculating circle.
+        run = along / max(1 - curvature * left, 0.2)
+        distance = index * self.step + run
+        lateral = left - curvature * run * along / 2
+        return Match(distance, lateral, course + curvature * run, self.at(distance)[CURVATURE])

@@ -1,0 +1,37 @@
+"""WGS84 to and from a local east-north plane."""
+
+from functools import lru_cache
+from math import atan2
+from typing import TypeVar
+
+from pyproj import Proj
+
+from agent.geometry.arrays import Array
+from agent.geometry.route import Origin
+
+Numbers = TypeVar("Numbers", float, Array)
+
+
+@lru_cache(maxsize=16)
+def _projection(origin: Origin) -> Proj:
+    # Conformal, so that angles stay true on paths that run far from their origin.
+    return Proj(proj="tmerc", lat_0=origin.lat, lon_0=origin.lon, ellps="WGS84")
+
+
+def to_plane(origin: Origin, lat: Numbers, lon: Numbers) -> tuple[Numbers, Numbers]:
+    """East and north of the origin, in metres."""
+    east, north = _projection(origin)(lon, lat)
+    return east, north
+
+
+def to_globe(origin: Origin, east: Numbers, north: Numbers) -> tuple[Numbers, Numbers]:
+    """Latitude and longitude, in degrees."""
+    lon, lat = _projection(origin)(east, north, inverse=True)
+    return lat, lon
+
+
+def convergence(origin: Origin, lat: float, lon: float) -> float:
+    """What to add to a true direction at this place to have it in the plane."""
+    east, north = to_plane(origin, lat, lon)
+    further_east, further_north = to_plane(origin, lat + 1e-5, lon)
+    return atan2(east - further_east, further_north - north)

@@ -1,0 +1,40 @@
+"""A fitted path as it travels in a job. Plain data: importing it loads no numpy."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+COLUMNS = ("east", "north", "course", "curvature", "speed")
+
+
+class Origin(Struct, frozen=True):
+    """The WGS84 point on which a local plane is centred."""
+
+    lat: float
+    lon: float
+
+
+class Leg(Struct, frozen=True):
+    """A stretch driven in one direction, from rest to rest.
+
+    `samples` holds rows of COLUMNS as little-endian float64, `step` metres apart along the curve.
+    The course is the direction of travel, unwrapped; curvature is its rate of change by distance;
+    speed is the wanted magnitude.
+    """
+
+    direction: Literal[1, -1]
+    step: float
+    samples: bytes
+
+    @property
+    def length(self) -> float:
+        return self.step * (len(self.samples) // (8 * len(COLUMNS)) - 1)
+
+
+class Route(Struct, frozen=True):
+    origin: Origin
+    legs: tuple[Leg, ...]
+
+    @property
+    def length(self) -> float:
+        return sum(leg.length for leg in self.legs)

@@ -1,0 +1,75 @@
+"""What the pilot tells of itself; these are the keys of `status --json`. Loads no numpy."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from agent.pilot.orders import Progress
+from drivers.readings import FixKind
+
+Mode = Literal["idle", "driving", "stopping", "stopped"]
+Effect = Literal["warn", "slow", "refuse", "stop"]
+
+
+class FaultReport(Struct, frozen=True):
+    name: str
+    effect: Effect
+    message: str  # what is wrong, and what to do
+    active: bool  # false: the cause has gone, but the stop that it made is latched
+
+
+class PoseReport(Struct, frozen=True, kw_only=True):
+    """The ground under the rear axle. Until the heading is found, under the antenna."""
+
+    lat: float
+    lon: float
+    heading_deg: float | None  # clockwise from north; None until it is found
+    speed_m_s: float
+    roll_deg: float
+    pitch_deg: float
+    steering_deg: float
+    rear_slip_deg: float
+    front_slip_deg: float
+    trusted: bool  # rests on a recent RTK fixed position
+
+
+class GnssReport(Struct, frozen=True, kw_only=True):
+    fix: FixKind
+    age_s: float
+    satellites: int | None
+    correction_age_s: float | None
+
+
+class JobReport(Struct, frozen=True, kw_only=True):
+    id: str
+    name: str
+    finished: bool
+    progress: Progress
+    driven_m: float  # from the start of the route
+    length_m: float
+    lateral_error_m: float  # by the robot's own estimate; left positive
+    offset_m: float
+    target_speed_m_s: float
+
+
+class LearntReport(Struct, frozen=True, kw_only=True):
+    steering_offset_deg: float
+    steering_lag_s: float
+    slip_deg_per_m_s2: float
+    gyro_bias_deg_s: float
+    odometry_scale: float
+    gnss_latency_s: float
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    name: str
+    profile: str
+    mode: Mode
+    ready: bool  # a job would be accepted
+    not_ready: tuple[str, ...]  # why not, a sentence each
+    stop_reason: str  # while stopping or stopped
+    faults: tuple[FaultReport, ...]
+    pose: PoseReport | None
+    gnss: GnssReport | None
+    job: JobReport | None  # the present job, or the one that has just been finished
+    learnt: LearntReport

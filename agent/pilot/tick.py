@@ -1,0 +1,30 @@
+"""All that goes into and comes out of one step of the pilot."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from agent.pilot.orders import Answer, Order
+from agent.pilot.status import Status
+from drivers.readings import Command, Reading
+
+
+class Inputs(Struct, frozen=True):
+    time: float  # monotonic seconds
+    readings: tuple[Reading, ...] = ()  # since the last step, in order of arrival
+    orders: tuple[Order, ...] = ()
+
+
+class Event(Struct, frozen=True):
+    """A change worth a line in the log. Raised once, not every tick."""
+
+    level: Literal["info", "warning", "error"]
+    name: str
+    message: str
+
+
+class Outputs(Struct, frozen=True):
+    command: Command
+    status: Status
+    answers: tuple[Answer, ...] = ()  # one for each order
+    events: tuple[Event, ...] = ()

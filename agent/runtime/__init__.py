@@ -1,0 +1,1 @@
+"""The daemon: the shell of IO around the pilot."""

@@ -1,0 +1,1 @@
+"""Codecs for each device, and the transports that own the ports."""

@@ -1,0 +1,81 @@
+"""What drivers give the core, and the command that they take from it.
+
+SI and radians; east-north-up; body forward-left-up; left positive. `time` is the monotonic clock
+when the bytes arrived. Every number is finite: a codec drops a message that holds one that is not.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+
+FixKind = Literal["single", "dgps", "rtk_float", "rtk_fixed"]
+Device = Literal["gnss", "imu", "base"]
+Vector = tuple[float, float, float]
+
+
+class _Reading(Struct, frozen=True, tag=True, omit_defaults=True):
+    time: float
+
+
+class Fix(_Reading, frozen=True):
+    """One valid epoch of the receiver: where the antenna was."""
+
+    epoch: float  # UTC seconds of the day on the receiver's clock; wraps at midnight
+    lat: float  # WGS84 degrees
+    lon: float
+    kind: FixKind
+    altitude: float | None = None  # above sea level
+    satellites: int | None = None
+    correction_age: float | None = None
+    accuracy: float | None = None  # horizontal, as the receiver states it
+    velocity: tuple[float, float] | None = None  # east, north
+    heading: float | None = None  # of the body, anticlockwise from east; two antennas only
+
+
+class NoFix(_Reading, frozen=True):
+    """The receiver is alive but has no position."""
+
+
+class Inertial(_Reading, frozen=True):
+    """In the body frame, after the mounting rotation."""
+
+    rates: Vector  # about forward, left, up
+    tilt: tuple[float, float] | None = None  # roll (left side up), pitch (nose down); Z-Y-X
+    acceleration: Vector | None = None  # specific force: +9.81 upwards at rest
+
+
+class Odometry(_Reading, frozen=True):
+    speed: float  # of the middle of the rear axle; negative in reverse
+
+
+class SteeringAngle(_Reading, frozen=True):
+    angle: float  # of the bicycle model's front wheel
+
+
+class BaseState(_Reading, frozen=True):
+    """Sent only by bases that report a mode or a fault word."""
+
+    manual: bool = False
+    fault: str = ""
+
+
+class PortState(_Reading, frozen=True):
+    """A port was opened or lost. Sent on each change."""
+
+    device: Device
+    problem: str = ""  # empty while the port is open
+
+
+class SendFailure(_Reading, frozen=True):
+    """A command did not reach the bus. Sent for each one."""
+
+    problem: str
+
+
+Reading = Fix | NoFix | Inertial | Odometry | SteeringAngle | BaseState | PortState | SendFailure
+
+
+class Command(Struct, frozen=True):
+    speed: float = 0.0  # at the rear axle
+    steering: float = 0.0
+    engaged: bool = False  # false leaves the base to its manual controls

@@ -1,0 +1,99 @@
+"""A profile: everything that fieldflock knows of a machine before it drives."""
+
+from math import radians, tan
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from profiles.devices import Base, Gnss, Imu
+from profiles.section import NotNegative, Positive, Section
+
+PROFILE_FORMAT = 1
+
+
+class Body(Section, frozen=True, kw_only=True):
+    mass_kg: Positive
+    wheelbase_m: Positive
+    track_m: Positive
+    wheel_radius_m: Positive
+    ground_clearance_m: Positive
+    gravity_centre_height_m: Positive
+    gravity_centre_ahead_m: Positive  # of the rear axle
+    # Tyre slip angle per m/s² of sideways load. Only a first guess: it is learnt while driving.
+    slip_deg_per_m_s2: Annotated[float, Meta(ge=0.1, le=6)] = 1.3
+
+    def __post_init__(self) -> None:
+        if self.gravity_centre_ahead_m >= self.wheelbase_m:
+            raise ValueError("gravity_centre_ahead_m must be less than wheelbase_m")
+
+    @property
+    def compliance(self) -> float:
+        return radians(self.slip_deg_per_m_s2)
+
+
+class Steering(Section, frozen=True, kw_only=True):
+    max_angle_deg: Annotated[float, Meta(ge=1, le=70)]
+    max_rate_deg_s: Positive
+    lag_s: Annotated[float, Meta(ge=0.02, le=1.5)]  # command to angle, dead time included
+    offset_deg: Annotated[float, Meta(ge=-10, le=10)] = 0.0  # true angle minus reported angle
+
+    @property
+    def max_angle(self) -> float:
+        return radians(self.max_angle_deg)
+
+    @property
+    def max_rate(self) -> float:
+        return radians(self.max_rate_deg_s)
+
+    @property
+    def offset(self) -> float:
+        return radians(self.offset_deg)
+
+
+class Drive(Section, frozen=True, kw_only=True):
+    max_speed_m_s: Annotated[float, Meta(gt=0, le=15)]
+    max_reverse_speed_m_s: Positive = 1.5
+    lag_s: Annotated[float, Meta(ge=0.02, le=3)]
+    gain: Annotated[float, Meta(ge=0.5, le=1.5)] = 1.0  # settled speed over commanded speed
+    max_acceleration_m_s2: Positive
+    max_braking_m_s2: Positive
+    odometry_scale: Annotated[float, Meta(ge=0.5, le=1.5)] = 1.0  # true over reported speed
+
+
+class Control(Section, frozen=True, kw_only=True):
+    law: Literal["preview", "lenain"] = "preview"
+    observer: bool = True  # false takes both sideslip angles as zero
+    prediction: bool = True  # of the path's curvature, in the "lenain" law
+    lenain_kd_per_m: Positive = 0.7
+    cruise_speed_m_s: Positive = 1.0  # for paths that state none
+    creep_speed_m_s: Annotated[float, Meta(ge=0.1, le=0.6)] = 0.4  # until the heading is found
+    max_lateral_acceleration_m_s2: Positive = 1.5
+
+
+class Safety(Section, frozen=True, kw_only=True):
+    max_start_distance_m: Positive = 2.0
+    max_path_error_m: Positive = 0.75
+    max_start_angle_deg: Annotated[float, Meta(gt=0, le=80)] = 60.0
+    max_tilt_deg: Annotated[float, Meta(gt=0, le=60)] = 25.0
+    gnss_gap_s: Annotated[float, Meta(ge=0, le=1.5)] = 1.5  # ridden through by dead reckoning
+    sensor_timeout_s: Annotated[float, Meta(ge=0.1, le=1)] = 0.3  # gyrometer and base feedback
+    max_correction_age_s: Positive = 10.0
+    steady_fix_s: NotNegative = 3.0  # of RTK fixed, after it was lost, before driving again
+    resume_after_steady_fix: bool = False
+
+
+class Profile(Section, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    name: str
+    body: Body
+    steering: Steering
+    drive: Drive
+    gnss: Gnss
+    imu: Imu
+    base: Base
+    control: Control = Control()
+    safety: Safety = Safety()
+
+    @property
+    def max_curvature(self) -> float:
+        return tan(self.steering.max_angle) / self.body.wheelbase_m

@@ -1,0 +1,1 @@
+"""The fieldflock command: one module a verb."""

@@ -1,0 +1,1 @@
+"""The pilot against a simulated machine, in simulated time."""
