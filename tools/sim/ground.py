@@ -1,0 +1,77 @@
+"""The ground that simulated machines share: its height and its grip, place by place."""
+
+from math import hypot, radians, sin, tan, tau
+from typing import Protocol
+
+from msgspec import Struct
+
+
+class Relief(Protocol):
+    def height(self, east: float, north: float) -> float: ...
+
+
+def _ease(share: float) -> float:
+    """From 0 to 1, with no kink in slope or curvature at either end."""
+    if share <= 0:
+        return 0.0
+    if share >= 1:
+        return 1.0
+    return share**3 * (10 - 15 * share + 6 * share * share)
+
+
+class Hillside(Struct, frozen=True):
+    """Rises to the north, and twists to level between two eastings."""
+
+    slope_deg: float
+    levels_from_m: float = 1e9
+    levels_over_m: float = 20.0
+
+    def height(self, east: float, north: float) -> float:
+        level = _ease((east - self.levels_from_m) / self.levels_over_m)
+        return north * tan(radians(self.slope_deg)) * (1 - level)
+
+
+class Swell(Struct, frozen=True):
+    """The unevenness of any field, which sways a high antenna."""
+
+    height_m: float = 0.008
+    wavelength_m: float = 7.0
+
+    def height(self, east: float, north: float) -> float:
+        wave = tau / self.wavelength_m
+        return self.height_m * (
+            sin(wave * (0.8 * east + 0.6 * north)) + sin(wave * (0.37 * east - 0.71 * north) + 1)
+        )
+
+
+class Patch(Struct, frozen=True):
+    """A round patch whose grip is a share of that around it."""
+
+    east: float
+    north: float
+    radius_m: float
+    grip: float = 0.5
+    edge_m: float = 1.5
+
+
+class Ground(Struct, frozen=True, kw_only=True):
+    """Slip angles are those of a light load; the tyres saturate at `friction`."""
+
+    relief: tuple[Relief, ...] = ()
+    patches: tuple[Patch, ...] = ()
+    slip_deg_per_m_s2: float = 1.4
+    friction: float = 0.7
+
+    def height(self, east: float, north: float) -> float:
+        total = 0.0
+        for feature in self.relief:
+            total += feature.height(east, north)
+        return total
+
+    def grip(self, east: float, north: float) -> float:
+        """Scales both the tyres' stiffness and the most that they can hold."""
+        grip = 1.0
+        for patch in self.patches:
+            inside = patch.radius_m - hypot(east - patch.east, north - patch.north)
+            grip *= 1 + (patch.grip - 1) * _ease(0.5 + inside / patch.edge_m)
+        return grip

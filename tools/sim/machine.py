@@ -1,0 +1,31 @@
+"""A simulated machine without its software: plant, sensors and the score of where it went."""
+
+from random import Random
+
+from drivers.readings import Reading
+from profiles.schema import Profile
+from tools.sim.plant import Plant
+from tools.sim.scenarios import Scenario
+from tools.sim.scoring import Scorer
+from tools.sim.sensors import Sensors
+
+STEPS_PER_TICK = 5
+
+
+class Machine:
+    """Machines whose scenarios have the same ground and origin stand in one world."""
+
+    def __init__(self, scenario: Scenario, profile: Profile, seed: int, name: str = "r1") -> None:
+        self.plant = Plant(profile, scenario.quirks, scenario.ground, scenario.start)
+        self.scorer = Scorer(scenario.course, scenario.offset_m, scenario.settling_m)
+        self._sensors = Sensors(self.plant, scenario.course.origin, Random(f"{seed} {name}"))
+        self._steps = 0
+        self.scorer.add(self.plant.truth)
+
+    def step(self) -> list[Reading]:
+        """Advance by one step of the plant, and return the readings that arrived."""
+        readings = self._sensors.step()
+        self._steps += 1
+        if self._steps % STEPS_PER_TICK == 0:
+            self.scorer.add(self.plant.truth)
+        return readings

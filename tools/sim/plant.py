@@ -1,0 +1,232 @@
+"""The simulated vehicle: a single-track model with saturating tyres, standing on four wheels.
+
+It knows forces, not sideslip angles, so it shares no equation with the controller.
+"""
+
+from collections import deque
+from math import atan, atan2, cos, exp, radians, sin, tanh
+
+from msgspec import Struct
+
+from agent.geometry.arrays import clamp
+from drivers.readings import Command, Vector
+from profiles.schema import Profile
+from tools.sim.ground import Ground
+from tools.sim.quirks import Quirks
+
+STEP_S = 0.02
+GRAVITY = 9.81
+_LEAST_ROLLING_M_S = 1e-4  # a tyre at rest holds like one that rolls this slowly
+_STICKS_BELOW_M_S = 0.005
+
+
+class Pose(Struct, frozen=True):
+    east: float
+    north: float
+    heading: float  # anticlockwise from east
+
+
+class Truth(Struct, frozen=True, kw_only=True):
+    """The ground under the middle of the rear axle, and the body above it."""
+
+    time: float
+    east: float
+    north: float
+    up: float
+    heading: float  # unwrapped
+    roll: float
+    pitch: float
+    speed: float = 0.0
+    side_speed: float = 0.0
+    rates: Vector = (0.0, 0.0, 0.0)
+    specific_force: Vector = (0.0, 0.0, GRAVITY)
+    steering: float = 0.0  # where the front wheel really points
+    rear_slip: float = 0.0  # from the wheel's plane to its velocity's line, left positive
+    front_slip: float = 0.0
+
+    def place(self, point: Vector) -> Vector:
+        """East, north and up of a point given as forward, left and up on the body."""
+        forward, left, up = point
+        level_left = left * cos(self.roll) - up * sin(self.roll)
+        raised = left * sin(self.roll) + up * cos(self.roll)
+        level_forward = forward * cos(self.pitch) + raised * sin(self.pitch)
+        return (
+            self.east + level_forward * cos(self.heading) - level_left * sin(self.heading),
+            self.north + level_forward * sin(self.heading) + level_left * cos(self.heading),
+            self.up - forward * sin(self.pitch) + raised * cos(self.pitch),
+        )
+
+
+class _Servo:
+    """The steering: dead time, then a first-order lag within a rate limit and end stops."""
+
+    def __init__(self, profile: Profile, quirks: Quirks) -> None:
+        lag = profile.steering.lag_s * quirks.steering_lag_factor
+        dead_steps = round(lag * quirks.steering_dead_share / STEP_S)
+        self._waiting = deque([0.0] * dead_steps)
+        self._share = 1 - exp(-STEP_S / max(lag - dead_steps * STEP_S, 1e-3))
+        self._most = profile.steering.max_rate * quirks.steering_rate_factor * STEP_S
+        self._end_stop = profile.steering.max_angle
+        self.angle = 0.0
+
+    def step(self, wanted: float) -> float:
+        self._waiting.append(clamp(wanted, -self._end_stop, self._end_stop))
+        change = (self._waiting.popleft() - self.angle) * self._share
+        self.angle += clamp(change, -self._most, self._most)
+        return self.angle
+
+
+def _secant_stiffness(slip: float, compliance: float, most: float) -> float:
+    """Force over slip, for each kg carried, of a tyre whose force is most * tanh(...)."""
+    load = abs(slip) / (compliance * most)
+    return (tanh(load) / load if load > 1e-6 else 1.0) / compliance
+
+
+class Plant:
+    def __init__(self, profile: Profile, quirks: Quirks, ground: Ground, start: Pose) -> None:
+        self.profile, self.quirks, self.ground = profile, quirks, ground
+        self._servo = _Servo(profile, quirks)
+        self.steering_offset = profile.steering.offset + radians(quirks.steering_offset_deg)
+        self._command = Command()
+        self._commanded_at = 0.0
+        self._steps = 0
+        # Sideways over rolling speed, at the rear and the front.
+        self._slips = (0.0, 0.0)
+        up, roll, pitch = self._stance(start.east, start.north, start.heading, 0.0, 0.0)
+        self.truth = Truth(
+            time=0.0,
+            east=start.east,
+            north=start.north,
+            up=up,
+            heading=start.heading,
+            roll=roll,
+            pitch=pitch,
+            steering=self.steering_offset,
+        )
+
+    def command(self, command: Command) -> None:
+        self._command, self._commanded_at = command, self.truth.time
+
+    def step(self) -> Truth:
+        """Advance by STEP_S."""
+        old, command = self.truth, self._command
+        obeyed = command.engaged and old.time - self._commanded_at < self.quirks.watchdog_s
+        steering = self._servo.step(command.steering if obeyed else self._servo.angle)
+        steering += self.steering_offset
+        grip = self.ground.grip(old.east, old.north)
+        speed = self._drive(command.speed if obeyed else 0.0, grip)
+        side_speed, turn = self._slide(speed, steering, grip)
+
+        forward, left = (old.speed + speed) / 2, (old.side_speed + side_speed) / 2
+        sin_roll, cos_roll = sin(old.roll), cos(old.roll)
+        sin_pitch, cos_pitch = sin(old.pitch), cos(old.pitch)
+        heading_rate = (old.rates[1] * sin_roll + (old.rates[2] + turn) / 2 * cos_roll) / cos_pitch
+        halfway = old.heading + heading_rate * STEP_S / 2
+        ahead = (forward * cos_pitch + left * sin_roll * sin_pitch) * STEP_S
+        aside = left * cos_roll * STEP_S
+        east = old.east + ahead * cos(halfway) - aside * sin(halfway)
+        north = old.north + ahead * sin(halfway) + aside * cos(halfway)
+        heading = old.heading + heading_rate * STEP_S
+        up, roll, pitch = self._stance(east, north, heading, old.roll, old.pitch)
+
+        rolling = abs(speed) > _STICKS_BELOW_M_S
+        way = 1 if speed > 0 else -1
+        self._steps += 1
+        self.truth = Truth(
+            time=self._steps * STEP_S,
+            east=east,
+            north=north,
+            up=up,
+            heading=heading,
+            roll=roll,
+            pitch=pitch,
+            speed=speed,
+            side_speed=side_speed,
+            rates=(
+                (roll - old.roll) / STEP_S - heading_rate * sin_pitch,
+                (pitch - old.pitch) / STEP_S * cos_roll + heading_rate * cos_pitch * sin_roll,
+                turn,
+            ),
+            specific_force=(
+                (speed - old.speed) / STEP_S - side_speed * turn - GRAVITY * sin_pitch,
+                (side_speed - old.side_speed) / STEP_S
+                + speed * turn
+                + GRAVITY * sin_roll * cos_pitch,
+                GRAVITY * cos_roll * cos_pitch - speed * old.rates[1],
+            ),
+            steering=steering,
+            rear_slip=way * atan(self._slips[0]) if rolling else 0.0,
+            front_slip=way * atan(self._slips[1]) if rolling else 0.0,
+        )
+        return self.truth
+
+    def _drive(self, wanted: float, grip: float) -> float:
+        drive, speed = self.profile.drive, self.truth.speed
+        if wanted == 0 and abs(speed) < _STICKS_BELOW_M_S:
+            return 0.0
+        settled = wanted * drive.gain * self.quirks.drive_gain_factor
+        settled = clamp(settled, -drive.max_speed_m_s, drive.max_speed_m_s)
+        lag = drive.lag_s * self.quirks.drive_lag_factor
+        change = (settled - speed) * (1 - exp(-STEP_S / lag))
+        limit = drive.max_braking_m_s2 if change * speed < 0 else drive.max_acceleration_m_s2
+        most = min(limit, grip * self.ground.friction * GRAVITY) * STEP_S
+        return speed + clamp(change, -most, most)
+
+    def _slide(self, speed: float, steering: float, grip: float) -> tuple[float, float]:
+        """The rear axle's sideways speed and the rate of turn, one step on.
+
+        Each axle is a damper whose rate is its secant stiffness over its rolling speed. That grows
+        without bound towards rest, so the step is implicit.
+        """
+        old, body, ground = self.truth, self.profile.body, self.ground
+        wheelbase, behind = body.wheelbase_m, body.gravity_centre_ahead_m
+        ahead = wheelbase - behind
+        inertia = (1.8 * wheelbase**2 + body.track_m**2) / 12  # for each kg; a box with overhang
+        sin_steer, cos_steer = sin(steering), cos(steering)
+        front_grip = ground.grip(
+            old.east + wheelbase * cos(old.heading), old.north + wheelbase * sin(old.heading)
+        )
+        compliance = radians(ground.slip_deg_per_m_s2)
+        most = ground.friction * GRAVITY * cos(old.roll) * cos(old.pitch)
+        turn = old.rates[2]
+        front_side = old.side_speed + wheelbase * turn
+        rear_rolling = max(abs(speed), _LEAST_ROLLING_M_S)
+        front_rolling = max(abs(speed * cos_steer + front_side * sin_steer), _LEAST_ROLLING_M_S)
+        rear = _secant_stiffness(self._slips[0], compliance, most)
+        rear *= grip * ahead / wheelbase / rear_rolling
+        front = _secant_stiffness(self._slips[1], compliance * self.quirks.front_slip_factor, most)
+        front *= front_grip * behind / wheelbase / front_rolling
+
+        # Sideways force and yaw moment at the centre of gravity, solved for its speed and the turn.
+        steered = front * speed * sin_steer * cos_steer
+        front *= cos_steer**2
+        coupling = front * ahead - rear * behind
+        side_side, side_turn = 1 / STEP_S + front + rear, coupling + speed
+        turn_turn = inertia / STEP_S + front * ahead**2 + rear * behind**2
+        downhill = -GRAVITY * sin(old.roll) * cos(old.pitch)
+        force = (old.side_speed + behind * turn) / STEP_S + steered + downhill
+        moment = inertia * turn / STEP_S + steered * ahead
+        determinant = side_side * turn_turn - side_turn * coupling
+        centre_side = (force * turn_turn - side_turn * moment) / determinant
+        turn = (side_side * moment - coupling * force) / determinant
+
+        side_speed = centre_side - behind * turn
+        front_across = (centre_side + ahead * turn) * cos_steer - speed * sin_steer
+        self._slips = (side_speed / rear_rolling, front_across / front_rolling)
+        return side_speed, turn
+
+    def _stance(
+        self, east: float, north: float, heading: float, roll: float, pitch: float
+    ) -> Vector:
+        """Height, roll and pitch of the plane nearest the four wheels, from the last tilt."""
+        height, body = self.ground.height, self.profile.body
+        length, width = body.wheelbase_m * cos(pitch), body.track_m * cos(roll)
+        ahead_east, ahead_north = length * cos(heading), length * sin(heading)
+        left_east, left_north = -width / 2 * sin(heading), width / 2 * cos(heading)
+        rear_left = height(east + left_east, north + left_north)
+        rear_right = height(east - left_east, north - left_north)
+        front_left = height(east + ahead_east + left_east, north + ahead_north + left_north)
+        front_right = height(east + ahead_east - left_east, north + ahead_north - left_north)
+        pitch = atan2(rear_left + rear_right - front_left - front_right, 2 * length)
+        roll = atan2((rear_left + front_left - rear_right - front_right) * cos(pitch), 2 * width)
+        return (rear_left + rear_right) / 2, roll, pitch

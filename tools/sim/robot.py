@@ -1,0 +1,81 @@
+"""A simulated machine with the real pilot aboard, stepped one tick at a time."""
+
+from collections.abc import Callable
+
+from agent.pilot.orders import Order
+from agent.pilot.pilot import Pilot
+from agent.pilot.status import Status
+from agent.pilot.tick import Event, Inputs, Outputs
+from drivers.readings import PortState, Reading
+from profiles.schema import Profile
+from tools.sim.machine import STEPS_PER_TICK, Machine
+from tools.sim.plant import STEP_S, Truth
+from tools.sim.scenarios import Scenario
+
+TICK_S = STEPS_PER_TICK * STEP_S
+
+
+class SimulatedRobot:
+    """`tamper` may alter each reading, or drop it by returning None. `inject` adds one.
+
+    `machine_profile` builds the machine from another profile than the one that the pilot is given.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        profile: Profile,
+        seed: int = 0,
+        name: str = "r1",
+        machine_profile: Profile | None = None,
+    ) -> None:
+        self.machine = Machine(scenario, machine_profile or profile, seed, name)
+        self.pilot = Pilot(profile, name)
+        self.tamper: Callable[[Reading], Reading | None] = lambda reading: reading
+        self.events: list[tuple[float, Event]] = []
+        self._orders: list[Order] = []
+        self._injected: list[Reading] = []
+        ports = (PortState(0.0, "gnss"), PortState(0.0, "imu"), PortState(0.0, "base"))
+        self.outputs = self._decide(Inputs(0.0, ports))
+
+    @property
+    def truth(self) -> Truth:
+        return self.machine.plant.truth
+
+    @property
+    def status(self) -> Status:
+        return self.outputs.status
+
+    def order(self, order: Order) -> None:
+        """Its answer is in the outputs of the next tick."""
+        self._orders.append(order)
+
+    def inject(self, reading: Reading) -> None:
+        self._injected.append(reading)
+
+    def tick(self) -> Outputs:
+        """Move for one period under the last command, then let the pilot decide."""
+        sensed = (self.tamper(each) for _ in range(STEPS_PER_TICK) for each in self.machine.step())
+        readings = (*self._injected, *(reading for reading in sensed if reading is not None))
+        inputs = Inputs(self.truth.time, readings, tuple(self._orders))
+        self._orders, self._injected = [], []
+        self.outputs = self._decide(inputs)
+        return self.outputs
+
+    def run_for(self, seconds: float) -> None:
+        for _ in range(round(seconds / TICK_S)):
+            self.tick()
+
+    def run_until(self, condition: Callable[[], bool], within_s: float) -> bool:
+        """Tick at least once. False if the time ran out first."""
+        for _ in range(max(round(within_s / TICK_S), 1)):
+            self.tick()
+            if condition():
+                return True
+        return False
+
+    def _decide(self, inputs: Inputs) -> Outputs:
+        outputs = self.pilot.step(inputs)
+        self.machine.plant.command(outputs.command)
+        self.events += [(inputs.time, event) for event in outputs.events]
+        return outputs

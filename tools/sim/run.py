@@ -1,0 +1,133 @@
+"""One scenario from parking to its end, with its traces and its figures."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Literal
+
+import numpy as np
+from msgspec import Struct
+
+from agent.geometry.arrays import Array
+from agent.geometry.drivable import check_route
+from agent.geometry.fitting import fit_route
+from agent.pilot.orders import FollowJob, Start
+from agent.pilot.tick import Event, Outputs
+from profiles.schema import Profile
+from tools.sim.robot import SimulatedRobot
+from tools.sim.scenarios import Scenario
+from tools.sim.scoring import Figures, Mark
+
+_READY_WITHIN_S = 30.0
+_SLOWEST_M_S = 0.25  # a robot that averages less than this, or half the path's speed, is stuck
+_ARRIVED_WITHIN_M = 0.5
+
+
+class Result(Struct, frozen=True, kw_only=True):
+    """These are the keys of `sim --json`."""
+
+    format: int = 1
+    scenario: str
+    profile: str
+    seed: int
+    law: str
+    observer: bool
+    prediction: bool
+    scored_against: Literal["true course", "fitted route"]
+    settling_m: float
+    completed: bool  # the pilot finished the job
+    stop_reason: str  # why not
+    as_expected: bool
+    figures: Figures
+    duration_s: float  # simulated, from the order to standstill
+    real_time_factor: float
+
+
+class Run(Struct, frozen=True):
+    """`marks` and `outputs` hold one entry for each tick from the order on."""
+
+    scenario: Scenario
+    result: Result
+    marks: list[Mark]
+    outputs: list[Outputs]
+    events: list[tuple[float, Event]]
+
+    @property
+    def figures(self) -> Figures:
+        return self.result.figures
+
+    def trace(self, pick: Callable[[Mark], float]) -> Array:
+        return np.array([pick(mark) for mark in self.marks])
+
+
+def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
+    """The job that `follow` would make of the scenario's path."""
+    route = scenario.route or fit_route(scenario.waypoints(seed), profile)
+    check_route(route, profile, scenario.offset_m)
+    return FollowJob(
+        id=f"{scenario.name}-{seed}", name=scenario.name, route=route, offset_m=scenario.offset_m
+    )
+
+
+def simulate(
+    scenario: Scenario,
+    profile: Profile,
+    seed: int = 0,
+    each_tick: Callable[[SimulatedRobot], None] = lambda robot: None,
+    machine_profile: Profile | None = None,
+) -> Run:
+    """`each_tick` is called after every tick of the job, to watch or to interfere."""
+    began = perf_counter()
+    job = job_for(scenario, profile, seed)
+    robot = SimulatedRobot(scenario, profile, seed, machine_profile=machine_profile)
+    robot.run_until(lambda: robot.status.ready, _READY_WITHIN_S)
+    robot.order(Start(job=job))
+    answer = robot.tick().answers[0]
+    ordered_at = robot.truth.time
+    outputs = [robot.outputs]
+
+    def over() -> bool:
+        outputs.append(robot.outputs)
+        each_tick(robot)
+        return robot.status.mode in ("idle", "stopped") and robot.truth.speed == 0
+
+    allowed_s = _time_allowed(scenario)
+    ended = answer.accepted and robot.run_until(over, allowed_s)
+    completed = ended and robot.status.job is not None and robot.status.job.finished
+    if not answer.accepted:
+        stop_reason = f"The job was refused: {answer.message}"
+    elif not ended:
+        stop_reason = f"It had not arrived after {allowed_s:.0f} s."
+    else:
+        stop_reason = "" if completed else robot.status.stop_reason
+
+    figures = robot.machine.scorer.figures()
+    if scenario.must_stop_within_m is None:
+        as_expected = completed and figures.end_error_m < _ARRIVED_WITHIN_M
+    else:
+        stopped = not completed and (ended or not answer.accepted)
+        as_expected = stopped and figures.travelled_m <= scenario.must_stop_within_m
+    result = Result(
+        scenario=scenario.name,
+        profile=profile.name,
+        seed=seed,
+        law=profile.control.law,
+        observer=profile.control.observer,
+        prediction=profile.control.prediction,
+        scored_against="fitted route" if scenario.route else "true course",
+        settling_m=scenario.settling_m,
+        completed=completed,
+        stop_reason=stop_reason,
+        as_expected=as_expected,
+        figures=figures,
+        duration_s=round(robot.truth.time - ordered_at, 1),
+        real_time_factor=round(robot.truth.time / (perf_counter() - began), 1),
+    )
+    marks = robot.machine.scorer.marks[-len(outputs) :]
+    return Run(scenario, result, marks, outputs, robot.events)
+
+
+def _time_allowed(scenario: Scenario) -> float:
+    return 60 + sum(
+        line.step * float(np.sum(1 / np.clip(line.speed / 2, 0.02, _SLOWEST_M_S)))
+        for line in scenario.course.lines
+    )

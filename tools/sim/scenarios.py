@@ -1,0 +1,147 @@
+"""The situations that can be simulated: a course, its ground and the machine's quirks."""
+
+from math import radians
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agent.geometry.route import Route
+from agent.geometry.waypoints import Waypoints
+from profiles.errors import UserError
+from tools.sim.course import Course, arc, course_of, lay_out, straight
+from tools.sim.ground import Ground, Hillside, Patch, Swell
+from tools.sim.plant import Pose
+from tools.sim.quirks import Quirks
+
+FIELD_GROUND = Ground(relief=(Swell(),))
+
+
+class Scenario(Struct, frozen=True, kw_only=True):
+    name: str
+    summary: str
+    course: Course
+    ground: Ground = FIELD_GROUND
+    quirks: Quirks = Quirks()
+    route: Route | None = None  # given to the robot as it is, in place of a recording of the course
+    path_spacing_m: float = 0.25
+    path_noise_m: float = 0.003
+    offset_m: float = 0.0
+    parked_along_m: float = 1.5
+    parked_left_m: float = 0.3  # of the line to be driven
+    parked_turned_deg: float = -4.0
+    settling_m: float = 12.0  # driven before the lateral error counts
+    must_stop_within_m: float | None = None  # set where the right outcome is a safety stop
+
+    @property
+    def start(self) -> Pose:
+        left = self.offset_m + self.parked_left_m
+        return self.course.beside(self.parked_along_m, left, radians(self.parked_turned_deg))
+
+    def waypoints(self, seed: int) -> Waypoints:
+        return self.course.record(self.path_spacing_m, self.path_noise_m, seed)
+
+    def on_route(self, route: Route) -> "Scenario":
+        """The same ground and machine under a user's own path."""
+        course = course_of(route)
+        settling_m = min(self.settling_m, course.length / 2)
+        return replace(self, course=course, route=route, settling_m=settling_m)
+
+    def at_speed(self, speed: float) -> "Scenario":
+        """Every stretch of the course at this speed."""
+        lines = tuple(
+            replace(line, speed=np.full(len(line.speed), speed)) for line in self.course.lines
+        )
+        return replace(self, course=replace(self.course, lines=lines))
+
+
+_S_BEND = lay_out(straight(18, 2), arc(9, 70, 2), straight(3, 2), arc(7, -100, 2), straight(14, 2))
+_ALL = (
+    Scenario(
+        name="flat",
+        summary="1.5 m/s through one bend on level ground",
+        course=lay_out(straight(16, 1.5), arc(8, 90, 1.5), straight(8, 1.5)),
+    ),
+    Scenario(
+        name="slope",
+        summary="2 m/s across a 15° side slope, round a turn and back; the recorded path is noisy",
+        course=lay_out(straight(48, 2), arc(6, 180, 2), straight(38, 2)),
+        ground=Ground(relief=(Hillside(15, levels_from_m=26, levels_over_m=22), Swell())),
+        path_spacing_m=0.2,
+        path_noise_m=0.012,
+    ),
+    Scenario(
+        name="wet",
+        summary="2.5 m/s through two curves; a patch in the second has half the grip",
+        course=lay_out(
+            straight(20, 2.5),
+            arc(9, 90, 2.5),
+            straight(5, 2.5),
+            arc(8, -150, 2.5),
+            straight(14, 2.5),
+        ),
+        ground=replace(FIELD_GROUND, patches=(Patch(35, 21.8, 4),)),
+    ),
+    Scenario(
+        name="fast",
+        summary="3.5 m/s into a U-turn with half the grip at its apex",
+        course=lay_out(straight(35, 3.5), arc(9, 180, 3.5), straight(28, 3.5)),
+        ground=replace(FIELD_GROUND, patches=(Patch(44, 9, 5),)),
+    ),
+    Scenario(
+        name="worn",
+        summary="an S-bend with slower steering, a larger offset and later fixes than the profile's",
+        course=_S_BEND,
+        ground=replace(FIELD_GROUND, slip_deg_per_m_s2=1.8),
+        quirks=Quirks(
+            steering_lag_factor=1.7,
+            steering_rate_factor=0.7,
+            steering_offset_deg=-2.0,
+            drive_lag_factor=1.3,
+            gnss_extra_latency_s=0.07,
+            gyro_bias_deg_s=0.4,
+            odometry_factor=0.97,
+        ),
+    ),
+    Scenario(
+        name="figure-eight",
+        summary="2 m/s round a path that crosses itself",
+        course=lay_out(
+            straight(21, 2), arc(7, 270, 2), straight(14, 2), arc(7, -270, 2), straight(12, 2)
+        ),
+    ),
+    Scenario(
+        name="reverse",
+        summary="forward, back and forward again through two stop points",
+        course=lay_out(
+            straight(16, 1.5),
+            arc(5, 60, 1.2),
+            straight(2, 1.2),
+            straight(2, -0.8),
+            arc(5, -60, -0.8),
+            straight(2, -0.8),
+            straight(2, 1.2),
+            arc(5, 60, 1.2),
+            straight(12, 1.5),
+        ),
+    ),
+    Scenario(
+        name="wrong-way",
+        summary="parked facing away from the path's direction: it must stop within 1 m",
+        course=lay_out(straight(30, 1.5)),
+        parked_along_m=5.0,
+        parked_turned_deg=176.0,
+        must_stop_within_m=1.0,
+    ),
+)
+SCENARIOS = {scenario.name: scenario for scenario in _ALL}
+
+
+def catalogue() -> str:
+    return "\n".join(f"  {scenario.name:<13} {scenario.summary}" for scenario in _ALL)
+
+
+def find_scenario(name: str) -> Scenario:
+    if name.lower() not in SCENARIOS:
+        raise UserError(f"there is no scenario {name!r}. Choose one of:\n{catalogue()}")
+    return SCENARIOS[name.lower()]

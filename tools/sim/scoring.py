@@ -1,0 +1,109 @@
+"""Scores where a machine truly went against the true course. It reads no estimate."""
+
+from math import cos, degrees, hypot, sin
+
+import numpy as np
+from msgspec import Struct
+
+from tools.sim.course import Course
+from tools.sim.plant import Truth
+
+_MOVING_M_S = 0.02
+
+
+class Mark(Struct, frozen=True):
+    """The truth at one moment, placed on the course."""
+
+    truth: Truth
+    leg: int
+    along_m: float  # from the start of the course
+    travelled_m: float
+    lateral_m: float  # to the body's left of the line to be driven
+
+
+class Figures(Struct, frozen=True, kw_only=True):
+    """Lateral figures are of the moving machine after the settling distance; None if too short."""
+
+    lateral_rms_m: float | None
+    lateral_p95_m: float | None
+    lateral_max_m: float | None
+    end_error_m: float  # from where it stands to the end of the course
+    stop_point_error_m: float | None  # the worst, where the course changes direction
+    steering_rate_rms_deg_s: float | None
+    travelled_m: float
+    top_speed_m_s: float
+
+
+class Scorer:
+    def __init__(self, course: Course, offset_m: float = 0.0, settling_m: float = 0.0) -> None:
+        self._course, self._offset, self._settling = course, offset_m, settling_m
+        self._leg = self._index = 0
+        self._before_m = 0.0  # the length of the lines left behind
+        self._stop_errors: list[float] = []
+        self.marks: list[Mark] = []
+
+    def add(self, truth: Truth) -> Mark:
+        """Call it often enough that the machine moves a metre or so at most between calls."""
+        lines, travelled = self._course.lines, 0.0
+        if self.marks:
+            last = self.marks[-1]
+            moved = hypot(truth.east - last.truth.east, truth.north - last.truth.north)
+            travelled = last.travelled_m + moved
+            turned_back = truth.speed * lines[self._leg].direction < -_MOVING_M_S
+            if turned_back and self._leg + 1 < len(lines):
+                self._stop_errors.append(self._from_end(last.truth, self._leg))
+                self._before_m += lines[self._leg].length
+                self._leg, self._index = self._leg + 1, 0
+        along, lateral = self._match(truth)
+        mark = Mark(truth, self._leg, self._before_m + along, travelled, lateral - self._offset)
+        self.marks.append(mark)
+        return mark
+
+    def _match(self, truth: Truth) -> tuple[float, float]:
+        """Walks from the last match, so that it cannot jump where the course crosses itself."""
+        line = self._course.lines[self._leg]
+
+        def distance(index: int) -> float:
+            return hypot(truth.east - line.east.item(index), truth.north - line.north.item(index))
+
+        index, nearest = self._index, distance(self._index)
+        for way in (1, -1):
+            while 0 <= index + way < len(line.east) and (next_ := distance(index + way)) < nearest:
+                index, nearest = index + way, next_
+        self._index = index
+        east, north = truth.east - line.east.item(index), truth.north - line.north.item(index)
+        heading = line.heading.item(index)
+        ahead = east * cos(heading) + north * sin(heading)
+        along = index * line.step + line.direction * ahead
+        return along, north * cos(heading) - east * sin(heading)
+
+    def _from_end(self, truth: Truth, leg: int) -> float:
+        line = self._course.lines[leg]
+        heading = line.heading.item(-1)
+        return hypot(
+            truth.east - line.east.item(-1) + self._offset * sin(heading),
+            truth.north - line.north.item(-1) - self._offset * cos(heading),
+        )
+
+    def figures(self) -> Figures:
+        errors, rates = [], []
+        for before, mark in zip(self.marks, self.marks[1:], strict=False):
+            if mark.travelled_m >= self._settling and abs(mark.truth.speed) > _MOVING_M_S:
+                errors.append(abs(mark.lateral_m))
+                turned = degrees(mark.truth.steering - before.truth.steering)
+                rates.append(turned / (mark.truth.time - before.truth.time))
+        last = self.marks[-1]
+        return Figures(
+            lateral_rms_m=_rms(errors),
+            lateral_p95_m=float(np.percentile(errors, 95)) if errors else None,
+            lateral_max_m=max(errors, default=None),
+            end_error_m=self._from_end(last.truth, -1),
+            stop_point_error_m=max(self._stop_errors, default=None),
+            steering_rate_rms_deg_s=_rms(rates),
+            travelled_m=last.travelled_m,
+            top_speed_m_s=max(abs(mark.truth.speed) for mark in self.marks),
+        )
+
+
+def _rms(values: list[float]) -> float | None:
+    return float(np.sqrt(np.mean(np.square(values)))) if values else None
