@@ -1,0 +1,110 @@
+"""Fits a route to waypoints. It runs on the operator's computer, never in the daemon."""
+
+from math import ceil
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.corners import fill_lines
+from agent.geometry.curve import make_leg
+from agent.geometry.drivable import MAX_LEGS, MAX_LENGTH, check_route
+from agent.geometry.geodesy import to_plane
+from agent.geometry.legs import (
+    SHORTEST_LEG,
+    STANDING_SPEED,
+    Span,
+    anchors,
+    refuse_spikes,
+    split_legs,
+)
+from agent.geometry.route import Leg, Origin, Route
+from agent.geometry.smoothing import smooth
+from agent.geometry.spline import Points, curvature_of
+from agent.geometry.waypoints import MAX_POINTS, PointError, Waypoints
+from profiles.errors import UserError
+from profiles.schema import Profile
+
+SAMPLE_STEP = 0.2  # m at most
+SLOWEST = 0.1  # m/s; a recording's last centimetres before a stop are slower than is useful
+
+
+def fit_route(waypoints: Waypoints, profile: Profile) -> Route:
+    """A route that this machine can steer, or a UserError that says where it cannot."""
+    count = len(waypoints.lat)
+    if not 2 <= count <= MAX_POINTS:
+        raise UserError(
+            f"{waypoints.source or 'The path'} has {count} point{'s' * (count != 1)}; "
+            f"a path needs from 2 to {MAX_POINTS}."
+        )
+    speed = np.zeros(count) if waypoints.speed is None else waypoints.speed
+    speed = np.where(np.isnan(speed), 0.0, speed)
+    origin = Origin(float(waypoints.lat[0]), float(waypoints.lon[0]))
+    legs = []
+    first = 0
+    try:
+        points = _plane_points(waypoints, origin, speed)
+        spans = split_legs(points, speed)
+        if len(spans) > MAX_LEGS:
+            raise PointError(spans[MAX_LEGS].first, f"the path passes its limit of {MAX_LEGS} legs")
+        for span in spans:
+            first = span.first
+            legs.append(_fit_leg(points, speed, span, profile))
+    except PointError as error:
+        index = first + error.index
+        position = f"{waypoints.lat[index]:.7f}, {waypoints.lon[index]:.7f}"
+        raise UserError(f"{waypoints.place(index)} ({position}): {error}.") from None
+    route = Route(origin, tuple(legs))
+    check_route(route, profile)
+    return route
+
+
+def _plane_points(waypoints: Waypoints, origin: Origin, speed: Array) -> Points:
+    valid = (np.abs(waypoints.lat) < 90) & (np.abs(waypoints.lon) <= 180) & np.isfinite(speed)
+    if not valid.all():
+        raise PointError(int(valid.argmin()), "this is not a latitude, a longitude and a speed")
+    # The far side of the globe projects to infinity.
+    east, north = np.clip(to_plane(origin, waypoints.lat, waypoints.lon), -2e7, 2e7)
+    points: Points = east + 1j * north
+    steps = np.abs(np.diff(points))
+    limit = f"a path may be {MAX_LENGTH / 1000:g} km long at most"
+    if steps.max() > MAX_LENGTH / 2 and steps.sum() > MAX_LENGTH:
+        leap = int((steps > MAX_LENGTH / 2).argmax())
+        alone = leap == 0 and len(steps) > 1 and steps[1] < MAX_LENGTH / 2
+        raise PointError(
+            0 if alone else leap + 1,
+            f"this point is {steps[leap] / 1000:.0f} km from its neighbour, and {limit}",
+        )
+    refuse_spikes(points)
+    if steps.sum() > MAX_LENGTH:
+        kept = anchors(points)
+        beyond = np.cumsum(np.abs(np.diff(points[kept]))) > MAX_LENGTH
+        if beyond.any():
+            raise PointError(kept[beyond.argmax() + 1], f"{limit}, and this point is past that")
+    return points
+
+
+def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile) -> Leg:
+    points, speed = points[span.first : span.last + 1], speed[span.first : span.last + 1]
+    if len(anchors(points)) == 2 and abs(points[-1] - points[0]) < SHORTEST_LEG:
+        raise PointError(0, f"the path goes less than {SHORTEST_LEG:g} m from here")
+    outline = fill_lines(points, 1 / profile.max_curvature)
+    spline, distances, start, end = smooth(outline, profile.max_curvature)
+
+    # The end points may fall a little outside the knots.
+    arcs = spline.arc_lengths()
+    knots = np.concatenate([[-1.0], spline.knots, [spline.knots[-1] + 1]])
+    arcs = np.concatenate([[-1.0], arcs, [arcs[-1] + 1]])
+    first, last = np.interp([start, end], knots, arcs)
+    steps = max(ceil((last - first) / SAMPLE_STEP), 2)
+    parameters = np.interp(np.linspace(first, last, steps + 1), arcs, knots)
+    position, velocity, acceleration = spline.evaluate(parameters)
+
+    stated = np.flatnonzero(speed * span.direction > STANDING_SPEED)
+    if len(stated):
+        places = np.maximum.accumulate(np.interp(stated, outline.source, distances))
+        wanted = np.maximum(np.interp(parameters, places, np.abs(speed[stated])), SLOWEST)
+    else:
+        wanted = np.full(steps + 1, profile.control.cruise_speed_m_s)
+    course = np.unwrap(np.angle(velocity))
+    columns = position.real, position.imag, course, curvature_of(velocity, acceleration), wanted
+    return make_leg(span.direction, (last - first) / steps, np.column_stack(columns))

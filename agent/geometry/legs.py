@@ -1,0 +1,99 @@
+"""Cuts a path's points into legs, and finds the points that belong to no path.
+
+Points are complex numbers, east + i north, here and in the other steps of the fit.
+"""
+
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.spline import Indices, Points
+from agent.geometry.waypoints import PointError
+
+STANDING_SPEED = 0.02  # m/s; the sign of anything slower is noise
+SHORTEST_LEG = 0.25  # m; less is jitter or rolling back at a stop
+ANCHOR_SPACING = 0.4  # m; well above the noise, well below any turning radius
+STRAY = "this point lies {:.2f} m away from the points around it. Remove or correct it"
+
+
+class Span(NamedTuple):
+    first: int
+    last: int  # inclusive: a stop point ends one leg and starts the next
+    direction: Literal[1, -1]
+
+
+def refuse_spikes(points: Points) -> None:
+    """Raises for a single point that leaps out of a run of close ones and back."""
+    steps = np.abs(np.diff(points))
+    leap = np.minimum(steps[1:-2], steps[2:-1])
+    around = np.maximum(np.abs(points[3:-1] - points[1:-3]), np.maximum(steps[:-3], steps[3:]))
+    spikes = np.flatnonzero((leap > 0.5) & (leap > 4 * around) & (around < 2.5))
+    if len(spikes):
+        raise PointError(spikes[0] + 2, STRAY.format(leap[spikes[0]]))
+
+
+def split_legs(points: Points, speed: Array) -> list[Span]:
+    moving = np.flatnonzero(np.abs(speed) > STANDING_SPEED)
+    if not len(moving):
+        return [Span(0, len(points) - 1, 1)]
+    forward = speed[moving] > 0
+    changes = np.flatnonzero(forward[1:] != forward[:-1]) + 1
+    firsts = moving[np.append(0, changes)]
+    lasts = moving[np.append(changes - 1, len(moving) - 1)]
+    # A run of one sign reaches from the point before it to the last standing point after it.
+    starts, stops = np.append(0, firsts[1:] - 1), np.append(firsts[1:], len(points))
+    runs: list[Span] = []
+    for first, last, start, stop in zip(firsts, lasts, starts, stops, strict=True):
+        if np.abs(points[start:stop] - points[start]).max() < SHORTEST_LEG:
+            continue
+        direction: Literal[1, -1] = 1 if speed[first] > 0 else -1
+        if runs and runs[-1].direction == direction:
+            first = runs.pop().first
+        runs.append(Span(int(first), int(last), direction))
+    if not runs:
+        return [Span(0, len(points) - 1, 1 if speed.sum() >= 0 else -1)]
+    cuts = [0]
+    for before, after in pairwise(runs):
+        cuts.append(_stop_point(points, cuts[-1], before, after))
+    cuts.append(len(points) - 1)
+    return [Span(*ends, run.direction) for ends, run in zip(pairwise(cuts), runs, strict=True)]
+
+
+def _stop_point(points: Points, start: int, before: Span, after: Span) -> int:
+    """The furthest point near a change of sign: recorded speeds lead or lag the positions."""
+    low, high = max(before.last, start), after.first
+    while low > start and abs(points[low] - points[before.last]) < ANCHOR_SPACING:
+        low -= 1
+    while high < after.last and abs(points[high] - points[after.first]) < ANCHOR_SPACING:
+        high += 1
+    arrival = points[after.first - 1] - points[low]
+    reach = ((points[low : high + 1] - points[low]) * arrival.conjugate()).real
+    furthest = low + int(reach.argmax())
+    # A path that carries straight on has no furthest point; the check of joins will refuse it.
+    return furthest if start < furthest < high else max(after.first - 1, start)
+
+
+def anchors(points: Points) -> Indices:
+    """The ends, and points between them far enough apart for noise not to set their direction."""
+    values = points.tolist()
+    kept, last = [0], values[0]
+    for index, point in enumerate(values):
+        if abs(point - last) >= ANCHOR_SPACING:
+            kept.append(index)
+            last = point
+    if len(kept) > 1:
+        kept.pop()
+    return np.array([*kept, len(values) - 1])
+
+
+def rough_distances(points: Points) -> Array:
+    """Each point's distance along the leg. Summing the steps would count noise as distance."""
+    kept = anchors(points)
+    chords = np.diff(points[kept])
+    lengths = np.maximum(np.abs(chords), 1e-9)
+    chord = np.minimum(np.searchsorted(kept, np.arange(len(points)), "right") - 1, len(chords) - 1)
+    along = ((points - points[kept[chord]]) * (chords / lengths).conjugate()[chord]).real
+    distances: Array = (np.cumsum(lengths) - lengths)[chord] + along
+    return distances

@@ -1,0 +1,171 @@
+"""Finds the smooth curve behind one leg's noisy points.
+
+The curve is the most likely one if its curvature wanders at random along it: least squares with a
+penalty on the change of curvature, so that neither straights nor arcs are bent. The noise is
+measured from the points. How fast the curvature wanders is measured from the last pass, place by
+place, so that straights and arcs are smoothed over metres and the transitions are left sharp.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from agent.geometry.arrays import Array
+from agent.geometry.corners import Outline
+from agent.geometry.legs import STRAY, anchors, rough_distances
+from agent.geometry.spline import (
+    SECOND_DIFFERENCE,
+    THIRD_DIFFERENCE,
+    Adjustment,
+    Points,
+    Spline,
+    curvature_of,
+)
+from agent.geometry.waypoints import PointError
+
+LEAST_NOISE = 0.0005  # m
+FILLED_NOISE = 0.01  # m; lets the curvature ease into a rounded corner
+CLOUD = 0.05  # m; the points in such a stretch count as one, since a standstill's noise is shared
+FIRST_WIDTH = 0.45  # m, of the smoothing kernel while the noise is unknown
+WANDER = 6e-4  # 1/m³: variance of curvature gained in a metre, before it is measured
+LEAST_WANDER = 1e-6
+WANDER_LENGTH = 0.1  # m; from the square of the curvature's slope to its wander
+ADAPTIVE_PASSES = 3
+MAX_EASING = 0.05  # m that the curve may move to come within the steering's reach
+EASING_PASSES = 16
+TURN_KNOTS = 25
+
+
+class Smoothed(NamedTuple):
+    spline: Spline
+    distances: Array  # of the points, along the spline
+    start: float
+    end: float
+
+
+def smooth(outline: Outline, max_curvature: float) -> Smoothed:
+    """Raises PointError for a stray point, and for a turn that is too tight to ease."""
+    fit = _Fit(outline.points)
+    share = fit.shares()
+    spacing = fit.spline.knots[-1] / share.sum()
+    width = max(FIRST_WIDTH, 0.8 * spacing)
+    for _ in range(2):
+        fit.improve(share, np.full(fit.spline.spans, width**6 / spacing))
+    noise = _noise(fit.misses, outline.given, spacing / width)
+    _refuse_strays(fit.misses, outline, noise)
+
+    weights = share / np.where(outline.given, noise, max(noise, FILLED_NOISE)) ** 2
+    fit.improve(weights, np.full(fit.spline.spans, 1 / WANDER))
+    for _ in range(ADAPTIVE_PASSES):
+        fit.improve(weights, fit.stiffness())
+    spline, distances = _ease(fit, weights, max_curvature, outline.source)
+    return Smoothed(spline, distances, _end(distances[::-1], noise), _end(distances, noise))
+
+
+class _Fit:
+    """A spline, where each point falls on it, and by how much it misses them."""
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+        distances = rough_distances(points)
+        kept = anchors(points)
+        self.distances = distances - distances.min()
+        self.spline = Spline.through(self.distances[kept], points[kept], self.distances.max())
+        self.misses = points - self.spline.evaluate(self.distances)[0]
+        self._settled = False
+
+    def shares(self) -> Array:
+        cell = (self.distances / CLOUD).astype(np.intp)
+        shares: Array = 1 / np.bincount(cell)[cell]
+        return shares
+
+    def curvature(self) -> Array:
+        return curvature_of(*self.spline.derivatives())
+
+    def stiffness(self) -> Array:
+        slope = np.diff(self.curvature()) / self.spline.step
+        wander = WANDER_LENGTH * uniform_filter1d(slope**2, 7, mode="nearest")
+        stiffness: Array = 1 / (np.maximum(wander, 0) + LEAST_WANDER)
+        return stiffness
+
+    def improve(
+        self, weights: Array, stiffness: Array, held: tuple[Array, Array] | None = None
+    ) -> None:
+        """One pass. `held` is a curvature for each knot, and how firmly to hold it."""
+        velocity, acceleration = self.spline.derivatives()
+        adjustment = Adjustment(self.spline)
+        adjustment.pull(self.distances, self.misses, weights)
+        # Even a circle has a third derivative, along its tangent. Only the rest is penalised.
+        turning = -(curvature_of(velocity, acceleration) ** 2) * velocity * self._settled
+        adjustment.bend(THIRD_DIFFERENCE, (turning[:-1] + turning[1:]) / 2, stiffness)
+        if held:
+            adjustment.bend(SECOND_DIFFERENCE, 1j * velocity * np.abs(velocity) * held[0], held[1])
+        self.spline = adjustment.solve()
+        self._settled = True
+        self._project()
+
+    def _project(self) -> None:
+        """Slides each point to its foot on the curve, so that only sideways misses count."""
+        position, velocity, _ = self.spline.evaluate(self.distances)
+        miss = self.points - position
+        slide = (miss * velocity.conjugate()).real / np.maximum(np.abs(velocity) ** 2, 0.25)
+        self.distances = self.distances + np.clip(slide, -0.5, 0.5)
+        self.misses = self.points - self.spline.evaluate(self.distances)[0]
+
+
+def _noise(misses: Points, given: Array, spacing_in_widths: float) -> float:
+    """The standard deviation across the path, from the median miss."""
+    measured = np.abs(misses[given > 0])
+    measured = measured[np.append(True, np.diff(measured) != 0)[: len(measured)]]  # no repeats
+    if len(measured) < 8:
+        return LEAST_NOISE
+    absorbed = 0.39 * spacing_in_widths  # the share of the variance that went into the curve
+    return max(1.483 * float(np.median(measured)) / (1 - absorbed) ** 0.5, LEAST_NOISE)
+
+
+def _refuse_strays(misses: Points, outline: Outline, noise: float) -> None:
+    """A stray misses the curve alone; at a sharp corner the neighbours miss it too."""
+    alone = np.abs(misses[1:-1] - (misses[:-2] + misses[2:]) / 2)
+    alone *= alone > 0.9 * np.abs(misses[1:-1])
+    alone *= outline.given[1:-1]
+    if len(alone) and alone.max() > max(0.2, 10 * noise):
+        raise PointError(round(outline.source[alone.argmax() + 1]), STRAY.format(alone.max()))
+
+
+def _ease(fit: _Fit, weights: Array, max_curvature: float, source: Array) -> tuple[Spline, Array]:
+    """Holds the curvature just within the limit wherever it has been beyond it."""
+    free = fit.spline, fit.distances
+    if np.abs(fit.curvature()).max() <= 0.995 * max_curvature:
+        return free
+    free_misses, stiffness = fit.misses, fit.stiffness()
+    aim = 0.98 * max_curvature
+    firmness = np.zeros(fit.spline.spans + 1)
+    for _ in range(EASING_PASSES):
+        curvature = fit.curvature()
+        beyond = np.abs(curvature) > 0.99 * max_curvature
+        firmness[beyond] = np.maximum(3 * firmness[beyond], 0.03 * np.median(weights))
+        fit.improve(weights, stiffness, (np.clip(curvature, -aim, aim), firmness))
+        if np.abs(fit.curvature()).max() <= 0.995 * max_curvature:
+            break
+    failed = np.abs(fit.curvature()) > max_curvature
+    failed[fit.spline.locate(free[1][np.abs(fit.misses - free_misses) > MAX_EASING])[0]] = True
+    if not failed.any():
+        return fit.spline, fit.distances
+    # Name the first turn that easing could not mend, with the radius that it has in the file.
+    first = int(failed.argmax())
+    turn = slice(max(first - TURN_KNOTS, 0), first + TURN_KNOTS)
+    curvature = np.abs(curvature_of(*free[0].derivatives()))[turn]
+    distance = (turn.start + int(curvature.argmax())) * fit.spline.step
+    raise PointError(
+        round(source[np.abs(free[1] - distance).argmin()]),
+        f"the turn here has a radius of {1 / curvature.max():.2f} m, "
+        f"and the machine turns no tighter than {1 / max_curvature:.2f} m",
+    )
+
+
+def _end(distances: Array, noise: float) -> float:
+    """Where the leg ends: its last point, or the middle of the cloud in which it stops."""
+    outside = np.abs(distances[::-1] - distances[-1]) > 5 * noise
+    cloud = distances[-int(outside.argmax()) :] if outside.any() else distances[-1:]
+    return float(np.median(cloud) if len(cloud) > 3 else distances[-1])

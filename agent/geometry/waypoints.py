@@ -1,0 +1,30 @@
+"""A path as a file gives it, before any fitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from agent.geometry.arrays import Array
+
+MAX_POINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoints:
+    lat: Array
+    lon: Array
+    speed: Array | None = None  # m/s, negative in reverse; zero or nan says nothing of the path
+    places: Sequence[int] | None = None  # each point's line in its file
+    source: str = ""  # the file's name
+
+    def place(self, index: int) -> str:
+        """Where a user finds this point."""
+        place = f"point {index + 1}" if self.places is None else f"line {self.places[index]}"
+        return f"{self.source}, {place}" if self.source else place
+
+
+class PointError(Exception):
+    """A fault at one of the points that a step of the fit was given."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(reason)
+        self.index = int(index)
