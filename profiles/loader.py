@@ -1,14 +1,104 @@
-"""Reads a profile by name or from a file."""
+"""Reads a profile by name or from a file, and changes single settings of one."""
 
 import tomllib
 from pathlib import Path
 
 import msgspec
 
-from profiles.schema import Profile
+from profiles.checked import SettingError, Table, check_format, convert, merge, read_toml, walk
+from profiles.errors import UserError
+from profiles.schema import PROFILE_FORMAT, Profile
+from profiles.text import quoted, suggestion
+
+SHIPPED = Path(__file__).resolve().parent
+MAX_EXTENDS = 16
+
+
+def shipped_profiles() -> list[str]:
+    return sorted(file.stem for file in SHIPPED.glob("*.toml"))
 
 
 def load_profile(source: str) -> Profile:
     """`source` is the name of a shipped profile, or a TOML file."""
-    file = Path(__file__).with_name(f"{source}.toml")
-    return msgspec.convert(tomllib.loads(file.read_text()), Profile)
+    layers = _layers(_find(source, Path()))
+    merged: Table = {}
+    for _, table in reversed(layers):
+        merged = merge(merged, table)
+    try:
+        return convert(merged, Profile, str(layers[0][0]))
+    except SettingError as error:
+        for file, table in layers:  # name the file that set the key
+            if any(key == error.key for key, _, _ in walk(table)):
+                raise SettingError(str(file), error.key, error.reason) from None
+        raise
+
+
+def override(profile: Profile, changes: dict[str, object]) -> Profile:
+    """The profile with dotted keys changed, checked as a file is."""
+    table: Table = msgspec.to_builtins(profile)
+    for key, value in changes.items():
+        *sections, name = key.split(".")
+        change: Table = {name: value}
+        for section in reversed(sections):
+            change = {section: change}
+        _anchor_dbc(change, Path())
+        table = merge(table, change)
+    return convert(table, Profile, f"Settings for {profile.name}")
+
+
+def parse_setting(text: str) -> tuple[str, object]:
+    """Splits KEY=VALUE. The value is read as TOML, and as plain text where it is not TOML."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals):
+        raise UserError(f"{quoted(text)} is not KEY=VALUE, as in control.observer=false.")
+    if value.lower() in ("true", "false"):
+        value = value.lower()
+    try:
+        parsed = tomllib.loads(f"value = {value}")
+    except (ValueError, RecursionError):
+        return key, value
+    return key, parsed["value"] if len(parsed) == 1 else value
+
+
+def _find(source: str, folder: Path, context: str = "") -> Path:
+    if source in shipped_profiles():
+        return SHIPPED / f"{source}.toml"
+    try:
+        file = folder / Path(source).expanduser()
+        if file.exists() and not file.is_dir():
+            return file
+    except (OSError, RuntimeError):
+        pass
+    raise UserError(
+        f"{context}{quoted(source)} is neither a shipped profile nor a file. "
+        f"{suggestion(source, shipped_profiles())}"
+    )
+
+
+def _layers(file: Path) -> list[tuple[Path, Table]]:
+    """A file's table, then those of the files that it extends."""
+    layers: list[tuple[Path, Table]] = []
+    while len(layers) < MAX_EXTENDS:
+        if any(file.samefile(seen) for seen, _ in layers):
+            chain = " extends ".join([*(str(seen) for seen, _ in layers), str(file)])
+            raise UserError(f"Profiles extend each other in a circle: {chain}.")
+        table = read_toml(file)
+        check_format(table, PROFILE_FORMAT, str(file))
+        _anchor_dbc(table, file.parent)
+        layers.append((file, table))
+        parent = table.pop("extends", None)
+        if parent is None:
+            if misspelt := next((key for key in table if key.lower().startswith("extend")), None):
+                raise UserError(f"{file}: unknown key {quoted(misspelt)}. Did you mean extends?")
+            return layers
+        if not isinstance(parent, str):
+            raise UserError(f"{file}: extends must be one name or file in quotes.")
+        table.setdefault("name", file.stem)
+        file = _find(parent, file.parent, f"{file}: extends = ")
+    raise UserError(f"{layers[0][0]} extends a chain of more than {MAX_EXTENDS} profiles.")
+
+
+def _anchor_dbc(table: Table, folder: Path) -> None:
+    base = table.get("base")
+    if isinstance(base, dict) and isinstance(base.get("dbc"), str) and base["dbc"]:
+        base["dbc"] = str((folder / base["dbc"]).absolute())

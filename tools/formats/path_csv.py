@@ -1,0 +1,240 @@
+"""Paths as CSV: `lat,lon[,speed]`. That plain header is version 1 of the format."""
+
+import csv
+import re
+import unicodedata
+from array import array
+from contextlib import suppress
+from io import StringIO
+from itertools import islice
+from math import isfinite, nan
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from agent.geometry.waypoints import MAX_POINTS, Waypoints
+from profiles.errors import UserError
+from profiles.text import quoted
+from tools.formats.coordinates import check_count, checked
+
+DELIMITERS = ",;\t| "
+HEADER_LINES = 100  # searched for the header
+NAMES = {
+    "latitude": ("lat", "latitude"),
+    "longitude": ("lon", "long", "lng", "longitude"),
+    "speed": ("speed", "velocity", "vel", "v"),
+}
+DEGREES = dict.fromkeys(("", "deg", "degrees", "dd", "wgs84"), 1.0)
+SPEED_UNITS = {"": 1.0, "ms": 1.0, "ms1": 1.0, "mps": 1.0, "mph": 0.44704}
+SPEED_UNITS |= dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6)
+NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    skipped: int  # lines before the first point
+    width: int
+    lat: int = 0
+    lon: int = 1
+    speed: int | None = None
+    speed_unit: float = 1.0
+
+
+def parse_csv(text: str, source: str) -> Waypoints:
+    if text.count("\n") > 3 * MAX_POINTS:
+        raise UserError(f"{source} has too many lines; the limit is {MAX_POINTS} points.")
+    stream = StringIO(text)
+    layout = _find_layout(list(islice(stream, HEADER_LINES)), source)
+    stream.seek(0)
+    # Comments are blanked before the reader sees them, as a quote in one would swallow lines.
+    lines = ("" if line.lstrip(' \t"').startswith("#") else line for line in stream)
+    reader = csv.reader(
+        islice(lines, layout.skipped, None),
+        delimiter=layout.delimiter,
+        skipinitialspace=True,
+    )
+    values, places = array("d"), array("l")
+    last: list[str] = []
+    before = last
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                values.extend(_point(row, layout))
+                places.append(layout.skipped + reader.line_num)
+                before, last = last, row
+                check_count(len(places), source)
+                if any("\n" in cell for cell in row) and _swallows_points(row, layout):
+                    raise ValueError("a quotation mark before this line is never closed")
+    except (ValueError, csv.Error) as error:
+        raise UserError(f"{source}, line {layout.skipped + reader.line_num}: {error}.") from None
+    if before and not text.endswith("\n") and _is_cut_off(last, before, layout):
+        raise UserError(f"{source}, line {places[-1]}: the last line looks cut off. Remove it.")
+    lat, lon, speed = np.array(values).reshape(-1, 3).T.copy()
+    stated = None if np.isnan(speed).all() else speed * layout.speed_unit
+    waypoints = Waypoints(lat, lon, stated, places, source)
+    return checked(waypoints, "Name the columns in a header such as lat,lon")
+
+
+def _find_layout(lines: list[str], source: str) -> Layout:
+    """From the header, or from the first row of a file that is only numbers."""
+    for number, line in enumerate(lines, 1):
+        for delimiter in DELIMITERS:
+            cells = _cells(line.lstrip("#"), delimiter)
+            # With spaces as delimiters, a title about latitude and longitude would pass.
+            if delimiter == " " and not all(_column(cell) for cell in cells):
+                continue
+            if layout := _header(cells, delimiter, number, source):
+                return layout
+    for number, line in enumerate(lines, 1):
+        for delimiter in ";\t, ":
+            cells = _cells(line, delimiter)
+            if len(cells) < 2 or not all(_is_number(cell) for cell in cells):
+                continue
+            titles = [title for title in lines[: number - 1] if _is_title(title)]
+            if titles or len(cells) > 3:
+                raise UserError(
+                    f"{source}, line {number}: no header above this line names the columns "
+                    "lat and lon (in WGS84 degrees) and, if you wish, speed."
+                )
+            return Layout(delimiter, number - 1, len(cells), speed=2 if len(cells) == 3 else None)
+    raise UserError(f"{source} has no header that names the columns, such as lat,lon,speed.")
+
+
+def _is_title(line: str) -> bool:
+    return bool(line.strip(DELIMITERS + "\n")) and not line.lower().startswith(("#", "sep="))
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line.rstrip()], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
+
+
+def _column(cell: str) -> tuple[str, str] | None:
+    """The meaning and the unit of a header such as "Speed (km/h)"."""
+    words = re.findall(r"[a-z0-9]+", unicodedata.normalize("NFKC", cell).lower())
+    for meaning, names in NAMES.items():
+        if words and words[0] in names:
+            return meaning, "".join(words[1:])
+    return None
+
+
+def _header(cells: list[str], delimiter: str, line: int, source: str) -> Layout | None:
+    found: dict[str, list[tuple[int, float]]] = {meaning: [] for meaning in NAMES}
+    unknown_speed = None
+    for index, cell in enumerate(cells):
+        if column := _column(cell):
+            meaning, unit = column
+            units = SPEED_UNITS if meaning == "speed" else DEGREES
+            if unit in units:
+                found[meaning].append((index, units[unit]))
+                continue
+        if "speed" in cell.lower():
+            unknown_speed = cell
+    if not (found["latitude"] and found["longitude"]):
+        return None
+    for meaning, columns in found.items():
+        if len(columns) > 1:
+            raise UserError(f"{source}, line {line}: more than one column holds the {meaning}.")
+    if unknown_speed and not found["speed"]:
+        raise UserError(
+            f"{source}, line {line}: is {quoted(unknown_speed)} the speed to drive at? "
+            "Name it speed (in m/s) or speed_km_h, or remove it."
+        )
+    speed, speed_unit = found["speed"][0] if found["speed"] else (None, 1.0)
+    lat, lon = found["latitude"][0][0], found["longitude"][0][0]
+    return Layout(delimiter, line, len(cells), lat, lon, speed, speed_unit)
+
+
+def _point(row: list[str], layout: Layout) -> tuple[float, float, float]:
+    if len(row) > layout.width and "".join(row[layout.width :]).strip():
+        hint = ". Decimal commas need semicolons between values" * (layout.delimiter == ",")
+        raise ValueError(f"{len(row)} values for {layout.width} columns{hint}")
+    if len(row) <= max(layout.lat, layout.lon, layout.speed or 0):
+        raise ValueError(f"only {len(row)} of {layout.width} values; the line looks cut off")
+    lat, lon = _number(row[layout.lat], "latitude"), _number(row[layout.lon], "longitude")
+    if layout.speed is None or row[layout.speed].strip().lower() in NO_VALUE:
+        return lat, lon, nan
+    return lat, lon, _number(row[layout.speed], "speed")
+
+
+def _number(cell: str, meaning: str) -> float:
+    try:
+        value = float(cell)
+    except ValueError:
+        plain = unicodedata.normalize("NFKC", cell).strip().lstrip("'").rstrip("°")
+        try:
+            value = float(plain.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            value = nan
+    if not isfinite(value) or "_" in cell:
+        raise ValueError(f"the {meaning} {quoted(cell)} is not a decimal number")
+    return value
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        _number(cell, "")
+    except ValueError:
+        return False
+    return True
+
+
+def _swallows_points(row: list[str], layout: Layout) -> bool:
+    """Whether a cell of several lines, which a note may be, holds what look like further rows."""
+    inner = (line for cell in row for line in cell.split("\n")[1:])
+    return any(sum(map(_is_number, line.split(layout.delimiter))) >= 2 for line in inner)
+
+
+def _is_cut_off(last: list[str], before: list[str], layout: Layout) -> bool:
+    """Whether a last line with no line end stops in the middle of a value."""
+    column = len(last) - 1
+    if column >= len(before):
+        return False
+    cell, above = last[column].strip(), before[column].strip()
+    if column == layout.speed:
+        return bool(above) and (not cell or cell[-1] in ".,")
+    if column not in (layout.lat, layout.lon):
+        return False
+    # Spreadsheets drop trailing zeros, so a value may be a little shorter and still whole.
+    return len(cell) < len(above) - 2 and above.startswith(cell[:-1]) and len(above) > 8
+
+
+class PathCsvWriter:
+    """Writes a path as it is driven. Each row is flushed, so a crash loses none of them."""
+
+    def __init__(self, file: Path, overwrite: bool = False) -> None:
+        self._file = file
+        try:
+            self._stream = file.open("w" if overwrite else "x", encoding="ascii", newline="")
+        except FileExistsError:
+            raise UserError(f"{file} already exists. Choose another name.") from None
+        except OSError as error:
+            raise UserError(f"Cannot write {file}: {error.strerror}.") from None
+        self._write("lat,lon,speed\n")
+
+    def add(self, lat: float, lon: float, speed: float) -> None:
+        self._write(f"{lat:.9f},{lon:.9f},{speed:.3f}\n")
+
+    def close(self) -> None:
+        with suppress(OSError):  # every row was flushed, so a failure has been reported already
+            self._stream.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _write(self, row: str) -> None:
+        try:
+            self._stream.write(row)
+            self._stream.flush()
+        except OSError as error:
+            self.close()
+            raise UserError(f"Cannot write {self._file}: {error.strerror}.") from None
