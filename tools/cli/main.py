@@ -3,10 +3,12 @@
 import os
 import sys
 from importlib import import_module
+from typing import NoReturn
 
 import typer
 
 from profiles.errors import UserError
+from tools.cli.terminal import plain
 
 # Each is a module of this package that holds `command`: a function, or a Typer of sub-verbs.
 VERBS = {
@@ -52,13 +54,18 @@ def build(first_word: str) -> typer.Typer:
     return app
 
 
+def _fail(message: str) -> NoReturn:
+    # Messages quote files and robots, whose text must not reach the terminal as escapes.
+    sys.exit("fieldflock: " + "\n".join(map(plain, message.split("\n"))))
+
+
 def main() -> None:
     # The matrices are tiny: BLAS threads would only spin, and could make replays differ.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         build(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="fieldflock")
     except UserError as error:
-        sys.exit(f"fieldflock: {error}")
+        _fail(str(error))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"fieldflock: {place}{error.strerror or error}")
+        _fail(f"{place}{error.strerror or error}")

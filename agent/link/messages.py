@@ -1,0 +1,178 @@
+"""The operator protocol (docs/link.md): one msgpack frame each way. Loads no numpy."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from agent.pilot.status import Status
+
+PROTOCOL = 1
+MAX_MESSAGE_BYTES = 256 * 1024  # so that no message takes long to decode; jobs come in parts
+PART_BYTES = 128 * 1024
+TICKET_LIFE_S = 2.0
+
+Token = Annotated[str, Meta(min_length=1, max_length=64)]
+Count = Annotated[int, Meta(ge=0)]
+
+
+class _Request(Struct, frozen=True, tag_field="type", forbid_unknown_fields=True):
+    """An unknown field is an error: half an order must not be obeyed."""
+
+
+class GetStatus(_Request, frozen=True, tag="status"):
+    pass
+
+
+class GetProfile(_Request, frozen=True, tag="profile"):
+    pass
+
+
+class GetTrail(_Request, frozen=True, tag="trail"):
+    first: Count | None = None  # None asks only where the trail now ends
+
+
+class GetTicket(_Request, frozen=True, tag="ticket"):
+    pass
+
+
+class PutJob(_Request, frozen=True, tag="put_job"):
+    """One part of a packed job. The reply to the last comes when the job has been checked."""
+
+    upload: Token
+    offset: Count
+    size: Count  # of the whole
+    data: bytes
+
+
+class StartJob(_Request, frozen=True, tag="start"):
+    upload: Token
+    ticket: Token
+
+
+class ResumeJob(_Request, frozen=True, tag="resume"):
+    ticket: Token
+
+
+class StopJob(_Request, frozen=True, tag="stop"):
+    pass
+
+
+class CancelJob(_Request, frozen=True, tag="cancel"):
+    pass
+
+
+Request = (
+    GetStatus
+    | GetProfile
+    | GetTrail
+    | GetTicket
+    | PutJob
+    | StartJob
+    | ResumeJob
+    | StopJob
+    | CancelJob
+)
+
+
+class DaemonReport(Struct, frozen=True, kw_only=True):
+    version: str
+    uptime_s: float
+    ticks: int
+    late_ticks: int  # begun more than half a period after they were due
+    skipped_ticks: int
+    tick_mean_ms: float
+    tick_max_ms: float
+    lateness_max_ms: float
+
+
+class TrailPoint(Struct, frozen=True, array_like=True):
+    time_s: float  # on the daemon's monotonic clock: only differences mean anything
+    lat: float
+    lon: float
+    speed_m_s: float  # negative in reverse
+
+
+class _Reply(Struct, frozen=True, tag_field="type"):
+    """Unknown fields are ignored, so that a daemon can tell more than a client knows."""
+
+
+class StatusReply(_Reply, frozen=True, tag="status"):
+    status: Status
+    daemon: DaemonReport
+
+
+class ProfileReply(_Reply, frozen=True, tag="profile"):
+    profile: dict[str, object]
+
+
+class TrailReply(_Reply, frozen=True, tag="trail"):
+    run: str  # changes when the daemon restarts, and the numbering with it
+    first: int  # the number of points[0]; above the one asked for if points have been dropped
+    points: tuple[TrailPoint, ...]
+    more: bool
+
+
+class TicketReply(_Reply, frozen=True, tag="ticket"):
+    ticket: str
+    life_s: float
+
+
+class Done(_Reply, frozen=True, tag="done"):
+    message: str = ""
+
+
+class Refused(_Reply, frozen=True, tag="refused"):
+    reason: str  # for programs; docs/link.md lists them
+    message: str
+
+
+Reply = StatusReply | ProfileReply | TrailReply | TicketReply | Done | Refused
+
+
+class Envelope(Struct, frozen=True):
+    """The same in every version, so that any two versions can tell each other apart."""
+
+    version: int
+    id: int  # chosen by the client and sent back; 0 if the request could not be read
+    body: Raw
+
+
+# Deep nesting raises RecursionError, and bad UTF-8 a ValueError.
+UNREADABLE = (msgspec.DecodeError, RecursionError, ValueError)
+
+_envelopes = msgspec.msgpack.Decoder(Envelope)
+_requests: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
+_replies: msgspec.msgpack.Decoder[Reply] = msgspec.msgpack.Decoder(Reply)
+
+
+def encode(number: int, body: Request | Reply) -> bytes:
+    return msgspec.msgpack.encode({"version": PROTOCOL, "id": number, "body": body})
+
+
+def decode_request(frame: bytes) -> tuple[int, Request | Refused]:
+    """The request's id, and the request or the refusal to send back."""
+    number = 0
+    try:
+        envelope = _envelopes.decode(frame)
+        number = envelope.id
+        if envelope.version != PROTOCOL:
+            return number, Refused("version", _mismatch(PROTOCOL, envelope.version))
+        return number, _requests.decode(envelope.body)
+    except UNREADABLE as error:
+        return number, Refused("malformed", f"the request is not readable: {str(error)[:200]}")
+
+
+def decode_reply(frame: bytes) -> tuple[int, Reply]:
+    """Raises one of UNREADABLE."""
+    envelope = _envelopes.decode(frame)
+    if envelope.version != PROTOCOL:
+        return envelope.id, Refused("version", _mismatch(envelope.version, PROTOCOL))
+    return envelope.id, _replies.decode(envelope.body)
+
+
+def _mismatch(robot: int, client: int) -> str:
+    return (
+        f"the robot speaks link version {robot} and the client version {client}; "
+        "install the same fieldflock on both"
+    )

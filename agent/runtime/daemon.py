@@ -1,0 +1,170 @@
+"""The control task, and what runs beside it.
+
+To add to the daemon, put a coroutine in `services` or a function in `after_tick`.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Coroutine
+from importlib.metadata import version
+from typing import Protocol
+
+import msgspec
+import structlog
+
+from agent.estimation.period import PERIOD
+from agent.link.messages import (
+    DaemonReport,
+    GetProfile,
+    GetStatus,
+    GetTrail,
+    ProfileReply,
+    Request,
+    StatusReply,
+)
+from agent.link.server import OperatorServer, Respond
+from agent.pilot.orders import Job, Order
+from agent.pilot.tick import Inputs, Outputs
+from agent.runtime.desk import Desk
+from agent.runtime.intake import Intake
+from agent.runtime.saved_state import SavedState
+from agent.runtime.schedule import Schedule
+from agent.runtime.trail import Trail
+from drivers.readings import Command, Reading
+from profiles.schema import Profile
+
+log = structlog.get_logger()
+
+
+class Core(Protocol):
+    """What the daemon needs of the pilot."""
+
+    @property
+    def job(self) -> Job | None: ...
+
+    def step(self, inputs: Inputs) -> Outputs: ...
+
+
+class Machine(Protocol):
+    """What the daemon needs of the devices."""
+
+    async def run(self) -> None: ...
+
+    def command(self, command: Command) -> None: ...
+
+
+class Daemon:
+    _latest: Outputs  # there from the first tick, which comes before any service starts
+
+    def __init__(
+        self,
+        *,
+        profile: Profile,
+        pilot: Core,
+        make_devices: Callable[[Callable[[Reading], None]], Machine],
+        check_job: Callable[[Job], None],
+        server: OperatorServer,
+        state: SavedState,
+        period: float = PERIOD,
+    ) -> None:
+        self._profile = ProfileReply(msgspec.to_builtins(profile))
+        self._pilot = pilot
+        self._state = state
+        self._period = period
+        self._version = version("fieldflock")
+        self._readings: deque[Reading] = deque()
+        self._devices = make_devices(self._readings.append)
+        self._desk = Desk(Intake(check_job))
+        self._trail = Trail()
+        self._restore = state.load(check_job)
+        self._schedule = Schedule(time.monotonic(), period)
+        self._ending = asyncio.Event()
+
+        # Each runs until cancelled. If one ends, so does the daemon.
+        self.services: list[Callable[[], Coroutine[None, None, None]]] = [
+            self._keep_ticking,
+            self._devices.run,
+            lambda: server.serve(self._handle),
+        ]
+        # Called in the control task once the command has gone out. None may block.
+        self.after_tick: list[Callable[[Inputs, Outputs], None]] = [self._publish, self._save]
+
+    async def run(self) -> None:
+        """Until `end` is called or a service fails. Either way the last command is zero speed."""
+        self._schedule = Schedule(time.monotonic(), self._period)
+        self._tick((self._restore,) if self._restore else ())
+        self._restore = None
+        services = [asyncio.create_task(service()) for service in self.services]
+        ending = asyncio.create_task(self._ending.wait())
+        try:
+            done, _ = await asyncio.wait([ending, *services], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            try:
+                self.end()
+            finally:
+                for task in (ending, *services):
+                    task.cancel()
+                await asyncio.gather(ending, *services, return_exceptions=True)
+        for task in done - {ending}:
+            task.result()
+            raise RuntimeError(f"{task.get_coro()} ended by itself")
+
+    def end(self) -> None:
+        """Commands zero speed at once; no tick follows."""
+        self._ending.set()
+        self._devices.command(msgspec.structs.replace(self._latest.command, speed=0.0))
+
+    async def _keep_ticking(self) -> None:
+        while True:
+            await asyncio.sleep(self._schedule.due - time.monotonic())
+            if self._ending.is_set():
+                await asyncio.Future()  # until cancelled
+            self._tick()
+
+    def _tick(self, own_orders: tuple[Order, ...] = ()) -> None:
+        # Readings first: none may be stamped later than the tick that takes it.
+        readings = tuple(self._readings.popleft() for _ in range(len(self._readings)))
+        now = time.monotonic()
+        inputs = Inputs(now, readings, own_orders + self._desk.take(now))
+        self._latest = self._pilot.step(inputs)
+        self._devices.command(self._latest.command)
+        for observe in self.after_tick:
+            observe(inputs, self._latest)
+        self._schedule.advance(now, time.monotonic())
+
+    def _publish(self, inputs: Inputs, outputs: Outputs) -> None:
+        self._desk.answer(outputs.answers)
+        self._trail.add(inputs.time, outputs.status.pose)
+        for event in outputs.events:
+            getattr(log, event.level)(event.name, message=event.message)
+
+    def _save(self, inputs: Inputs, outputs: Outputs) -> None:
+        job, report = self._pilot.job, outputs.status.job
+        self._state.note(job, report.progress if job and report and report.id == job.id else None)
+
+    def _handle(self, request: Request, respond: Respond) -> None:
+        status = self._latest.status
+        match request:
+            case GetStatus():
+                respond(StatusReply(status, self._report()))
+            case GetProfile():
+                respond(self._profile)
+            case GetTrail():
+                respond(self._trail.read(request.first))
+            case _:
+                moving = status.mode in ("driving", "stopping")
+                self._desk.handle(request, respond, time.monotonic(), moving)
+
+    def _report(self) -> DaemonReport:
+        schedule = self._schedule
+        return DaemonReport(
+            version=self._version,
+            uptime_s=round(time.monotonic() - schedule.start, 1),
+            ticks=schedule.ticks,
+            late_ticks=schedule.late_ticks,
+            skipped_ticks=schedule.skipped_ticks,
+            tick_mean_ms=round(1000 * schedule.total_work / schedule.ticks, 2),
+            tick_max_ms=round(1000 * schedule.longest_work, 2),
+            lateness_max_ms=round(1000 * schedule.worst_lateness, 2),
+        )

@@ -1,0 +1,82 @@
+"""`fieldflock status`."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import msgspec
+import typer
+
+from agent.link.endpoints import DEFAULT_ENDPOINT
+from agent.link.messages import StatusReply
+from agent.pilot.status import GnssReport, JobReport, PoseReport
+from tools.cli.link_options import RobotOption
+from tools.cli.terminal import plain
+from tools.client import Robot
+
+_FIX_NAMES = {"rtk_fixed": "RTK fixed", "rtk_float": "RTK float", "dgps": "DGPS"}
+
+
+def command(
+    endpoint: RobotOption = DEFAULT_ENDPOINT,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show what a robot is doing, and why it is not ready."""
+    with Robot(endpoint) as robot:
+        reply = robot.status()
+    if as_json:
+        import json
+
+        # json escapes all but ASCII; msgspec turns numbers that are not finite into null.
+        fields = {**msgspec.structs.asdict(reply.status), "daemon": reply.daemon}
+        print(json.dumps(msgspec.json.decode(msgspec.json.encode(fields))))
+    else:
+        for line in describe(reply):
+            print(plain(line))
+
+
+def describe(reply: StatusReply) -> Iterator[str]:
+    status, daemon = reply.status, reply.daemon
+    readiness = "ready for a job" if status.ready else "not ready for a job"
+    yield f"{status.name} ({status.profile}): {status.mode}, {readiness}"
+    yield from (f"  - {reason}" for reason in status.not_ready)
+    if status.stop_reason:
+        yield f"Stop      {status.stop_reason}"
+    for fault in status.faults:
+        if fault.message not in (*status.not_ready, status.stop_reason) or not fault.active:
+            label = "Warning" if fault.effect in ("warn", "slow") else "Fault"
+            yield f"{label:<10}{fault.message}{'' if fault.active else ' (the cause has gone)'}"
+    if status.job:
+        yield f"Job       {describe_job(status.job)}"
+    yield f"Receiver  {_receiver(status.gnss) if status.gnss else 'no position'}"
+    if status.pose:
+        yield f"Position  {_position(status.pose)}"
+    yield (
+        f"Daemon    {daemon.version}, up {daemon.uptime_s:.0f} s; a tick takes "
+        f"{daemon.tick_mean_ms:.1f} ms (worst {daemon.tick_max_ms:.1f}); "
+        f"{daemon.late_ticks} late, {daemon.skipped_ticks} skipped"
+    )
+
+
+def describe_job(job: JobReport) -> str:
+    if job.finished:
+        return f"{job.name}: finished, {job.length_m:.1f} m"
+    side = "left" if job.lateral_error_m >= 0 else "right"
+    return (
+        f"{job.name}: {job.driven_m:.1f} of {job.length_m:.1f} m, "
+        f"{100 * abs(job.lateral_error_m):.0f} cm {side} of the line"
+    )
+
+
+def _receiver(gnss: GnssReport) -> str:
+    parts = [f"{_FIX_NAMES.get(gnss.fix, gnss.fix)}, {gnss.age_s:.1f} s ago"]
+    if gnss.satellites is not None:
+        parts.append(f"{gnss.satellites} satellites")
+    if gnss.correction_age_s is not None:
+        parts.append(f"corrections {gnss.correction_age_s:.0f} s old")
+    return ", ".join(parts)
+
+
+def _position(pose: PoseReport) -> str:
+    heading = "not found yet" if pose.heading_deg is None else f"{pose.heading_deg:.0f} deg"
+    doubt = "" if pose.trusted else " (not trusted)"
+    return f"{pose.lat:.8f}, {pose.lon:.8f}{doubt}, heading {heading}, {pose.speed_m_s:.2f} m/s"
