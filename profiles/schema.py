@@ -62,7 +62,7 @@ class Drive(Section, frozen=True, kw_only=True):
 
 class Control(Section, frozen=True, kw_only=True):
     law: Literal["preview", "lenain"] = "preview"
-    observer: bool = True  # false takes both sideslip angles as zero
+    observer: bool = True  # of both sideslip angles, in the "lenain" law
     prediction: bool = True  # of the path's curvature, in the "lenain" law
     lenain_kd_per_m: Positive = 0.7
     cruise_speed_m_s: Positive = 1.0  # for paths that state none
@@ -73,12 +73,13 @@ class Control(Section, frozen=True, kw_only=True):
 class Safety(Section, frozen=True, kw_only=True):
     max_start_distance_m: Positive = 2.0
     max_path_error_m: Positive = 0.75
-    max_start_angle_deg: Annotated[float, Meta(gt=0, le=80)] = 60.0
+    max_start_angle_deg: Annotated[float, Meta(gt=0, le=60)] = 45.0
     max_tilt_deg: Annotated[float, Meta(gt=0, le=60)] = 25.0
     gnss_gap_s: Annotated[float, Meta(ge=0, le=1.5)] = 1.5  # ridden through by dead reckoning
     sensor_timeout_s: Annotated[float, Meta(ge=0.1, le=1)] = 0.3  # gyrometer and base feedback
     max_correction_age_s: Positive = 10.0
     steady_fix_s: NotNegative = 3.0  # of RTK fixed, after it was lost, before driving again
+    slow_speed_m_s: Positive = 1.0  # while a fault asks for it
     resume_after_steady_fix: bool = False
 
 

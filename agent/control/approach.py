@@ -1,0 +1,40 @@
+"""Plans the way from where the machine stands onto its line.
+
+Joining along a curve that the machine can steer keeps the steering law's error small from the
+first metre, so one law and one limit on the error serve for joining and following alike.
+"""
+
+from math import tan
+
+import numpy as np
+
+from agent.control.tracking import Tracking
+from agent.geometry.arrays import clamp
+from agent.geometry.lane import lane_ahead
+from agent.geometry.offset import Offset
+from profiles.schema import Profile
+
+LENGTHS = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0)  # in wheelbases
+LOCK_SHARE = 0.6
+
+
+def plan_approach(tracking: Tracking, slip: float, target: float, profile: Profile) -> Offset:
+    """The shortest join that needs no more than a share of the steering; else the gentlest."""
+    match, curve = tracking.match, tracking.curve
+    slope = (1 - match.curvature * match.lateral) * tan(clamp(tracking.angle + slip, -1.2, 1.2))
+    tried = []
+    for wheelbases in LENGTHS:
+        length = wheelbases * profile.body.wheelbase_m
+        offset = Offset(target, match.distance, length, match.lateral - target, slope)
+        joining, steady = (
+            np.abs(lane_ahead(curve, each, match.distance, length).curvature)
+            for each in (offset, Offset(target))
+        )
+        allowed = np.maximum(
+            LOCK_SHARE * profile.max_curvature, (steady + profile.max_curvature) / 2
+        )
+        allowed = np.minimum(allowed, steady + LOCK_SHARE * profile.max_curvature)
+        tried.append((float((joining - allowed).max()), length, offset))
+        if tried[-1][0] <= 0:
+            return offset
+    return min(tried)[2]

@@ -1,0 +1,45 @@
+"""All that the controllers know of the machine at one tick."""
+
+from math import atan
+
+from msgspec import Struct
+
+from agent.estimation.steering_lag import Actuator
+
+
+class Estimate(Struct, frozen=True, kw_only=True):
+    located: bool  # there has been an RTK fixed position
+    oriented: bool  # the heading is found; until then the position is the antenna's
+    east: float
+    north: float
+    yaw: float
+    speed: float  # negative in reverse
+    yaw_rate: float
+    roll: float
+    pitch: float
+    steering: float  # as the base reports it
+    actuator: Actuator
+    # Sideways, leftwards: the specific force on the rear tyres, and the slip that goes with it.
+    load: float
+    compliance: float
+    drift: float
+    # How it turns: see agent.estimation.handling.
+    steering_offset: float
+    steering_gain: float
+    understeer: float
+    pull: float
+    # From the paper's observer.
+    observed_rear_slip: float
+    observed_front_slip: float
+
+    @property
+    def rear_slip(self) -> float:
+        return self._direction * atan(self.drift - self.compliance * self.load)
+
+    @property
+    def front_slip(self) -> float:
+        return self.rear_slip + self.pull - self._direction * self.understeer * self.load
+
+    @property
+    def _direction(self) -> float:
+        return 0.0 if abs(self.speed) < 0.05 else 1.0 if self.speed > 0 else -1.0

@@ -1,0 +1,80 @@
+"""Learns how the machine turns for a steering angle, by comparing it with the gyrometer.
+
+    yaw rate = lag( v / L x (gain x tan(angle + offset) + pull) - |v| / L x understeer x load )
+
+`pull` is whatever turns the machine for a few metres only: a rut, or one axle on wet ground.
+Nothing is learnt below a walking pace, where the yaw rate says little.
+"""
+
+from math import exp, tan
+
+import numpy as np
+from msgspec import Struct
+
+from agent.estimation.kalman import correct
+from agent.estimation.motion import Motion
+from agent.estimation.pose_filter import COMPLIANCE, GYRO_BIAS, SCALE, PoseFilter, slip_lag
+from agent.geometry.arrays import Array
+from profiles.schema import Profile
+
+PULL_LENGTH = 1.5  # m
+PULL_SIGMA = 0.008
+LOWEST = (-0.2, 0.7, -0.02, -0.2)
+HIGHEST = (0.2, 1.3, 0.04, 0.2)
+
+
+def yaw_lag(compliance: float, speed: float) -> float:
+    """As the slip's lag, but machines carry some of their mass outside the axles."""
+    return 1.25 * slip_lag(compliance, speed)
+
+
+class Handling(Struct):
+    state: Array  # offset, gain, understeer, pull
+    covariance: Array
+    # The yaw rate's three parts, lagged: per unit of gain, of offset or pull, and of understeer.
+    parts: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    time: float = 0.0
+
+    @classmethod
+    def start(cls, profile: Profile) -> "Handling":
+        sigmas = np.array([0.03, 0.04, 0.004, PULL_SIGMA])
+        return cls(np.array([profile.steering.offset, 1.0, 0.0, 0.0]), np.diag(sigmas**2))
+
+    def update(self, samples: list[Motion], pose: PoseFilter, profile: Profile) -> None:
+        offset, gain, understeer, pull = self.state.tolist()
+        wheelbase, compliance = profile.body.wheelbase_m, pose.state[COMPLIANCE]
+        steered, pulled, loaded = self.parts
+        rows, metres = [], 0.0
+        for sample in samples:
+            elapsed, self.time = min(sample.time - self.time, 0.5), sample.time
+            speed = pose.state[SCALE] * sample.wheel_speed
+            # The reading stands for half a sample either side of its time.
+            share = 1 - exp(-elapsed / (yaw_lag(compliance, speed) + elapsed / 2))
+            steered += share * (speed * tan(sample.steering + offset) / wheelbase - steered)
+            pulled += share * (speed / wheelbase - pulled)
+            loaded += share * (-abs(speed) * pose.load / wheelbase - loaded)
+            metres += abs(speed) * elapsed
+            if sample.has_gyro and abs(speed) > 0.15:
+                rows.append((steered, pulled, loaded, sample.yaw_rate(pose.state[GYRO_BIAS])))
+        change = abs(steered - self.parts[0])
+        self.parts = steered, pulled, loaded
+        fading = np.array([1.0, 1.0, 1.0, exp(-metres / PULL_LENGTH)])
+        wander = np.array([5e-4**2, 1e-3**2, 3e-4**2, 2 * PULL_SIGMA**2 / PULL_LENGTH])
+        room = np.diag(self.covariance) < np.array([0.03, 0.04, 0.004, 1.0]) ** 2
+        self.state = self.state * fading
+        self.covariance = self.covariance * np.outer(fading, fading)
+        self.covariance += np.diag(wander * room * metres)
+        if not rows:
+            return
+        steered, pulled, loaded, measured = np.mean(rows, axis=0).tolist()
+        error = measured - gain * steered - pull * fading[3] * pulled - understeer * loaded
+        # While the wheels are swinging, an error in the lag would be taken for all the rest.
+        variance = 0.004**2 + (0.4 * change) ** 2
+        jacobian = np.array([[gain * pulled, steered, loaded, pulled]])
+        step, self.covariance = correct(
+            self.covariance, jacobian, np.array([error]), np.array([variance])
+        )
+        self.state = np.clip(self.state + step, LOWEST, HIGHEST)
+        # The lagged part was built with the old offset.
+        moved = (float(self.state[0]) - offset) * self.parts[1]
+        self.parts = (self.parts[0] + moved, *self.parts[1:])

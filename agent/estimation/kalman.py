@@ -1,0 +1,15 @@
+"""The measurement step that the Kalman filters share."""
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+
+
+def correct(
+    covariance: Array, jacobian: Array, innovation: Array, variances: Array
+) -> tuple[Array, Array]:
+    """The change of the state and the new covariance, for independent measurements."""
+    shared = jacobian @ covariance
+    gain = np.linalg.solve(shared @ jacobian.T + np.diag(variances), shared).T
+    updated = covariance - gain @ shared
+    return gain @ innovation, (updated + updated.T) / 2

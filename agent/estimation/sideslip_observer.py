@@ -1,0 +1,59 @@
+"""The sideslip observer of Lenain et al. 2012 (section II-B), in its gradient form.
+
+The extended kinematic model runs beside the measured pose, and both slip angles are steered so
+that the two agree. The form that inverts the model's Jacobian is singular at rest; this one
+inverts nothing, and its adaptation fades with the speed.
+"""
+
+from math import cos, sin, tan
+
+from msgspec import Struct
+
+from agent.estimation.period import PERIOD
+from agent.geometry.angles import wrap
+from agent.geometry.arrays import clamp
+
+POSE_GAIN = 3.0  # 1/s
+SLIP_GAIN = 2.0
+LARGEST_SLIP = 0.5  # rad
+
+
+def model_yaw_rate(
+    speed: float, steering: float, rear_slip: float, front_slip: float, wheelbase: float
+) -> float:
+    """The extended kinematic model: a bicycle whose two wheels each slide at an angle."""
+    return speed * cos(rear_slip) * (tan(steering + front_slip) - tan(rear_slip)) / wheelbase
+
+
+class SideslipObserver(Struct):
+    pose: tuple[float, float, float] | None = None  # the model's, predicted for this tick
+    rear: float = 0.0
+    front: float = 0.0
+    direction: float = 0.0
+
+    def update(
+        self, pose: tuple[float, float, float], speed: float, steering: float, wheelbase: float
+    ) -> None:
+        if abs(speed) > 0.05 and speed * self.direction <= 0:
+            # On a side slope both angles change sign with the direction of travel.
+            self.rear, self.front, self.direction = 0.0, 0.0, 1.0 if speed > 0 else -1.0
+        east, north, yaw = self.pose or pose
+        east_error, north_error = pose[0] - east, pose[1] - north
+        yaw_error = wrap(pose[2] - yaw)
+        course, slope = yaw + self.rear, tan(steering + self.front)
+        turning = model_yaw_rate(speed, steering, self.rear, self.front, wheelbase)
+        rear_gradient = (
+            north_error * cos(course)
+            - east_error * sin(course)
+            - yaw_error * (cos(self.rear) + slope * sin(self.rear)) / wheelbase
+        )
+        front_gradient = yaw_error * cos(self.rear) * (1 + slope**2) / wheelbase
+        adaptation = PERIOD * SLIP_GAIN * speed / max(speed**2, 0.25)
+        self.rear = clamp(self.rear + adaptation * rear_gradient, -LARGEST_SLIP, LARGEST_SLIP)
+        self.front = clamp(self.front + adaptation * front_gradient, -LARGEST_SLIP, LARGEST_SLIP)
+        course += turning * PERIOD / 2
+        self.pose = (
+            east + PERIOD * (speed * cos(course) + POSE_GAIN * east_error),
+            north + PERIOD * (speed * sin(course) + POSE_GAIN * north_error),
+            yaw + PERIOD * (turning + POSE_GAIN * yaw_error),
+        )

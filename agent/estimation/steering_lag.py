@@ -1,0 +1,113 @@
+"""Learns the steering's dead time and lag from its commands and its feedback.
+
+A bank of models, each a dead time and two equal first-order lags, is fed the real commands. The
+one whose angle has kept closest to the feedback is believed. The bank spans half to three times
+the profile's lag, so the result is bounded whatever the data.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from agent.estimation.period import PERIOD
+from agent.geometry.arrays import Array, clamp
+from profiles.schema import Profile
+
+HISTORY = 10  # commands kept; bounds the dead time
+SUBSTEPS = 4
+MEMORY = 0.998  # a tick: about a minute of driving
+
+
+class _Bank(NamedTuple):
+    dead_time: Array
+    time_constant: Array
+    prior: Array  # cost of each model before any data
+    delay_weights: Array  # [substep, model, past command]: the mean delayed command
+
+
+@lru_cache(maxsize=8)
+def _bank(lag: float) -> _Bank:
+    grid = np.meshgrid(2 ** (np.arange(-8, 14) / 8), [0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85])
+    ratio, dead_share = grid[0].ravel(), grid[1].ravel()
+    dead_time = np.minimum(lag * ratio * dead_share, (HISTORY - 2) * PERIOD)
+    substep = PERIOD / SUBSTEPS
+    start = substep * np.arange(SUBSTEPS)[:, None, None] - dead_time[None, :, None]
+    issued = -PERIOD * np.arange(HISTORY)
+    overlap = np.minimum(start + substep, issued + PERIOD) - np.maximum(start, issued)
+    prior = 1e-4 * (np.log(ratio) ** 2 + (dead_share - 0.3) ** 2)
+    return _Bank(dead_time, (lag * ratio - dead_time) / 2, prior, overlap.clip(0) / substep)
+
+
+class Actuator(Struct, frozen=True):
+    """The steering as it is now, for a controller to predict from."""
+
+    dead_time: float
+    time_constant: float  # of each of two lags in series
+    inner: float  # output of the first lag
+    angle: float  # output of the second
+    bias: float  # settled angle minus command
+    commands: tuple[float, ...]  # newest first, one a tick
+
+    @property
+    def lag(self) -> float:
+        return self.dead_time + 2 * self.time_constant
+
+
+class SteeringLag(Struct):
+    inner: Array
+    angle: Array
+    bias: Array
+    cost: Array
+    commands: Array
+    residual: Array  # feedback minus each model, over the last tick
+
+    @classmethod
+    def start(cls, profile: Profile) -> "SteeringLag":
+        size = len(_bank(profile.steering.lag_s).prior)
+        inner, angle, bias, cost, residual = (np.zeros(size) for _ in range(5))
+        return cls(inner, angle, bias, cost, np.zeros(HISTORY), residual)
+
+    def rest_at(self, angle: float) -> None:
+        """While something else steers, the models can only follow the feedback."""
+        self.inner, self.angle = np.full_like(self.cost, angle), np.full_like(self.cost, angle)
+        self.commands, self.residual = np.full(HISTORY, angle), np.zeros_like(self.cost)
+
+    def update(self, command: float, feedback: list[float], moving: bool, profile: Profile) -> None:
+        """`command` has been in force for the last tick, in which `feedback` was read."""
+        bank, substep = _bank(profile.steering.lag_s), PERIOD / SUBSTEPS
+        self.commands = np.concatenate([[command], self.commands[:-1]])
+        share = 1 - np.exp(-substep / bank.time_constant)
+        most = profile.steering.max_rate * substep
+        mean = np.zeros_like(self.angle)
+        for delayed in bank.delay_weights @ self.commands:
+            inner_step = share * (delayed - self.inner)
+            step = share * (self.inner + inner_step / 2 - self.angle)
+            step = np.minimum(np.maximum(step, -most), most)
+            mean += (self.angle + step / 2) / SUBSTEPS
+            self.inner, self.angle = self.inner + inner_step, self.angle + step
+        if not feedback:
+            return
+        self.residual = sum(feedback) / len(feedback) - mean
+        if moving:  # at rest the tyres scrub, and many machines steer more slowly or not at all
+            self.bias = self.bias + 0.02 * (self.residual - self.bias)
+            self.cost = MEMORY * self.cost + np.minimum((self.residual - self.bias) ** 2, 0.05**2)
+
+    @property
+    def unexplained(self) -> float:
+        """How far the feedback is outside all that the models allow, in radians."""
+        return max(float(self.residual.min()), -float(self.residual.max()), 0.0)
+
+    def best(self, profile: Profile) -> Actuator:
+        bank = _bank(profile.steering.lag_s)
+        index = int((self.cost + bank.prior).argmin())
+        residual = float(self.residual[index])
+        return Actuator(
+            dead_time=float(bank.dead_time[index]),
+            time_constant=float(bank.time_constant[index]),
+            inner=float(self.inner[index]) + residual,
+            angle=float(self.angle[index]) + residual,
+            bias=clamp(float(self.bias[index]), -0.03, 0.03),
+            commands=tuple(self.commands.tolist()),
+        )

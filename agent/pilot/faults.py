@@ -1,0 +1,120 @@
+"""The fault table. Checks only name faults; what each one does is decided here and nowhere else.
+
+stop: zero speed at once, latched until `resume`; no job starts while the cause lasts.
+slow: drive on at no more than `safety.slow_speed_m_s`.
+warn: tell the operator.
+"""
+
+from typing import NamedTuple
+
+from agent.pilot.status import Effect, FaultReport
+
+# What the checks found this tick: each fault's name, with a measurement or "" as its detail.
+Findings = dict[str, str]
+
+
+class Fault(NamedTuple):
+    effect: Effect
+    cause: str
+    advice: str
+    blind: bool = False  # the pose or the steering is in doubt: brake with the wheels held
+    of_fix: bool = False  # may be resumed from by itself, if the profile allows that
+
+
+_SKY = "Check the antenna's view of the sky and the correction link."
+
+FAULTS = {
+    "gnss_gap": Fault("slow", "Driving by dead reckoning", _SKY),
+    "gnss_stale": Fault(
+        "stop",
+        "No usable position from the receiver",
+        "Check its cable, its port and the antenna's view of the sky.",
+        of_fix=True,
+    ),
+    "gnss_stuck": Fault(
+        "stop",
+        "The receiver repeats one position while the wheels turn",
+        "Restart the receiver.",
+        blind=True,
+    ),
+    "rtk_lost": Fault("stop", "The position is not steadily RTK fixed", _SKY, of_fix=True),
+    "corrections_ageing": Fault("warn", "RTK corrections are late", "Check the correction link."),
+    "corrections_old": Fault(
+        "stop", "RTK corrections are too old", "Check the correction link.", of_fix=True
+    ),
+    "position_jump": Fault(
+        "stop",
+        "The position jumped away from dead reckoning",
+        "Check that the base station is unchanged, and where the machine really stands.",
+    ),
+    "imu_stale": Fault("stop", "No data from the gyrometer", "Check its cable and its port."),
+    "imu_stuck": Fault(
+        "stop", "The gyrometer repeats one reading while moving", "Restart it.", blind=True
+    ),
+    "odometry_stale": Fault(
+        "stop",
+        "No wheel speed from the base",
+        "Check that it is on, and the bus, its bit rate and the profile's mapping.",
+        blind=True,
+    ),
+    "odometry_wrong": Fault(
+        "stop",
+        "The wheel speed disagrees with the receiver",
+        "Look for spinning wheels or a stuck encoder.",
+        blind=True,
+    ),
+    "steering_stale": Fault(
+        "stop",
+        "No steering angle from the base",
+        "Check that it is on, and the bus, its bit rate and the profile's mapping.",
+        blind=True,
+    ),
+    "steering_not_following": Fault(
+        "stop",
+        "The steering does not follow its commands",
+        "Look for a blocked wheel, a failed motor or a stuck sensor.",
+        blind=True,
+    ),
+    "base_fault": Fault("stop", "The base reports a fault", "Clear it on the base."),
+    "base_manual": Fault(
+        "stop", "The base is under manual control", "Switch it to automatic to drive a job."
+    ),
+    "can_send_failed": Fault(
+        "stop", "Commands do not reach the base", "Check the adapter, the wiring and terminators."
+    ),
+    "tick_late": Fault(
+        "stop", "The control task ran late", "Find what else is loading the computer."
+    ),
+    "command_not_finite": Fault(
+        "stop",
+        "A controller gave a number that is not finite",
+        "Keep the log and report it: this is a bug.",
+        blind=True,
+    ),
+    "tilt_high": Fault("slow", "The machine is near its tilt limit", "Watch the ground ahead."),
+    "tilt": Fault("stop", "The machine tilts too much", "Drive it to flatter ground by hand."),
+    "off_path": Fault(
+        "stop", "The machine is too far off its path", "Look at the ground and the steering."
+    ),
+    "wrong_way": Fault(
+        "stop", "The machine faces the wrong way for this path", "Turn it round by hand."
+    ),
+    "heading_not_found": Fault(
+        "stop",
+        "Creeping did not show the heading",
+        "Check that the machine can move and that its wheel speed is right.",
+    ),
+    "no_progress": Fault(
+        "stop", "The machine does not advance as commanded", "Look for what holds it back."
+    ),
+}
+
+
+def report(name: str, detail: str, active: bool = True) -> FaultReport:
+    fault = FAULTS[name]
+    cause = f"{fault.cause} ({detail})" if detail else fault.cause
+    return FaultReport(name, fault.effect, f"{cause}. {fault.advice}", active)
+
+
+def with_effect(findings: Findings, effect: Effect) -> Findings:
+    return {name: detail for name, detail in findings.items() if FAULTS[name].effect == effect}
