@@ -1,21 +1,73 @@
 """The sections of a profile that describe its devices."""
 
-from profiles.section import NotNegative, Section
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from profiles.section import NotNegative, Positive, Section
+
+Baud = Annotated[int, Meta(ge=1200, le=12_000_000)]
+Quantity = Literal[
+    "engaged",
+    "speed",
+    "steering",
+    "front_left_speed",
+    "front_right_speed",
+    "rear_left_speed",
+    "rear_right_speed",
+]
 
 
 class Gnss(Section, frozen=True, kw_only=True):
     port: str = ""
-    baud: int = 115200
+    baud: Baud = 115200
     antenna_m: tuple[float, float, float]  # forward, left, up from the ground under the rear axle
     latency_s: NotNegative = 0.06
+    # Two antennas: how far apart, and where the receiver's heading points, leftwards from forward.
+    baseline_m: Positive | None = None
+    heading_offset_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.baseline_m is None) != (self.heading_offset_deg is None):
+            raise ValueError("two antennas need both baseline_m and heading_offset_deg")
 
 
 class Imu(Section, frozen=True, kw_only=True):
     port: str = ""
-    baud: int = 115200
+    baud: Baud = 115200
     mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)  # its roll, pitch, yaw on the body
+
+
+class Output(Section, frozen=True, kw_only=True):
+    """What one signal to the base carries."""
+
+    signal: str  # MESSAGE.SIGNAL in the DBC file
+    value: Quantity | float
+    scale: float = 1.0  # from SI and radians to the signal's unit
+
+
+class Feedback(Section, frozen=True, kw_only=True):
+    """A measurement: the mean of some signals from the base."""
+
+    signals: Annotated[tuple[str, ...], Meta(min_length=1)]
+    scale: float = 1.0  # from the signals' unit to SI and radians
+
+
+class Flag(Section, frozen=True, kw_only=True):
+    """Raised while a signal from the base has any value but the normal ones."""
+
+    signal: str
+    normal: Annotated[tuple[int, ...], Meta(min_length=1)] = (0,)
 
 
 class Base(Section, frozen=True, kw_only=True):
     port: str = ""
-    bitrate: int = 500_000
+    bitrate: Annotated[int, Meta(gt=0)] = 500_000
+    baud: Baud = 115200  # of the serial line to an slcan adapter
+    repeat_s: Annotated[float, Meta(ge=0.01, le=0.25)] = 0.05  # longest pause between commands
+    dbc: str = ""
+    send: tuple[Output, ...] = ()
+    speed: Feedback | None = None
+    steering: Feedback | None = None
+    manual: Flag | None = None
+    faults: tuple[Flag, ...] = ()

@@ -1,0 +1,28 @@
+"""What a base's driver asks of a CAN bus, whatever the adapter."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from msgspec import Struct
+
+from drivers.base.frames import Frame
+
+
+class Listener(Struct, frozen=True):
+    """All are called on the event loop's thread."""
+
+    on_frame: Callable[[Frame, float], None]
+    on_state: Callable[[str], None]  # "" when the bus opens, else the problem
+    on_failure: Callable[[str], None]  # frames did not go out
+    on_bytes: Callable[[str, float, bytes], None]
+
+
+class Bus(Protocol):
+    async def run(self) -> None:
+        """Keeps the bus open until cancelled."""
+
+    def send(self, frames: list[Frame]) -> None:
+        """Never blocks or raises. The frames go out at once or not at all."""
+
+    async def drain(self) -> None:
+        """Gives the last frames a moment to leave."""

@@ -1,0 +1,172 @@
+"""A base described by a DBC file and a mapping: commands to frames, frames to readings."""
+
+from difflib import get_close_matches
+from itertools import product
+from math import hypot, isfinite, pi, tan
+from typing import cast
+
+from cantools.database import Database, DecodeError, EncodeError, Message
+
+from drivers.base.frames import Frame
+from drivers.readings import BaseState, Command, Odometry, Reading, SteeringAngle
+from profiles.devices import Feedback, Flag, Output
+from profiles.errors import UserError
+from profiles.schema import Body, Profile
+
+_IMPOSSIBLE_SPEED = 50.0  # m/s
+
+
+def quantities(command: Command, body: Body) -> dict[str, float]:
+    """Ackermann geometry: all wheels roll about one centre, on the line of the rear axle."""
+    slope = tan(command.steering)
+    spread = slope * body.track_m / (2 * body.wheelbase_m)
+    return {
+        "engaged": int(command.engaged),
+        "speed": command.speed,
+        "steering": command.steering,
+        "front_left_speed": command.speed * hypot(1 - spread, slope),
+        "front_right_speed": command.speed * hypot(1 + spread, slope),
+        "rear_left_speed": command.speed * (1 - spread),
+        "rear_right_speed": command.speed * (1 + spread),
+    }
+
+
+class _Mean:
+    """Has a value each time that all of its signals are new, so one dead sensor makes it stale."""
+
+    def __init__(self, feedback: Feedback, limit: float) -> None:
+        self._names, self._scale, self._limit = set(feedback.signals), feedback.scale, limit
+        self._new: dict[str, float] = {}
+
+    def update(self, values: dict[str, float]) -> float | None:
+        for name in self._names & values.keys():
+            self._new[name] = values[name] * self._scale
+        if len(self._new) < len(self._names):
+            return None
+        new, self._new = self._new.values(), {}
+        return sum(new) / len(new) if all(abs(value) < self._limit for value in new) else None
+
+
+class DbcCodec:
+    """Raises UserError for a mapping that does not fit the file or the machine."""
+
+    def __init__(self, database: Database, profile: Profile) -> None:
+        base = profile.base
+        self._body, self._manual, self._faults = profile.body, base.manual, base.faults
+        self._dbc = base.dbc
+        self._owners = {
+            f"{message.name}.{signal.name}": message
+            for message in database.messages
+            for signal in message.signals
+        }
+        if not (base.speed and base.steering):
+            raise UserError("base.speed and base.steering must name the signals that measure them")
+        self._speed = _Mean(base.speed, _IMPOSSIBLE_SPEED)
+        self._steering = _Mean(base.steering, pi / 2)
+        self._flagged = {flag.signal for flag in (base.manual, *base.faults) if flag}
+        self._flags: dict[str, float] = {}
+        self._heard: dict[tuple[int, bool], Message] = {}
+        for key, names in (
+            ("speed", base.speed.signals),
+            ("steering", base.steering.signals),
+            ("manual", [base.manual.signal] if base.manual else []),
+            ("faults", [flag.signal for flag in base.faults]),
+        ):
+            for name in names:
+                message = self._find(name, key)
+                self._heard[message.frame_id, message.is_extended_frame] = message
+        for key, feedback in (("speed", base.speed), ("steering", base.steering)):
+            _check_scale(feedback.scale, f"base.{key}")
+        self._sent: dict[Message, dict[str, Output]] = {}
+        for output in base.send:
+            self._add(output)
+        self._check_outputs(profile)
+
+    def encode(self, command: Command) -> list[Frame]:
+        """Raises ValueError for a command that the signals cannot carry."""
+        if not (isfinite(command.speed) and abs(command.steering) < pi / 2):
+            raise ValueError(
+                f"speed {command.speed} and steering {command.steering} are no command"
+            )
+        known = quantities(command, self._body)
+        frames = []
+        for message, outputs in self._sent.items():
+            values = {
+                name: each.scale
+                * (known[each.value] if isinstance(each.value, str) else each.value)
+                for name, each in outputs.items()
+            }
+            try:
+                data = message.encode(values)
+            except (EncodeError, OverflowError) as error:
+                raise ValueError(f"{message.name}: {error}") from error
+            frames.append(Frame(message.frame_id, data, message.is_extended_frame))
+        return frames
+
+    def decode(self, frame: Frame, time: float) -> list[Reading]:
+        if not (message := self._heard.get((frame.identifier, frame.extended))):
+            return []
+        try:
+            signals = cast(dict[str, float], message.decode(frame.data, decode_choices=False))
+        except DecodeError:
+            return []
+        values = {f"{message.name}.{name}": value for name, value in signals.items()}
+        readings: list[Reading] = []
+        if (speed := self._speed.update(values)) is not None:
+            readings.append(Odometry(time, speed))
+        if (angle := self._steering.update(values)) is not None:
+            readings.append(SteeringAngle(time, angle))
+        if flags := {name: values[name] for name in self._flagged & values.keys()}:
+            self._flags |= flags
+            faults = [flag.signal for flag in self._faults if self._raised(flag)]
+            fault = ", ".join(f"{name} = {self._flags[name]}" for name in faults)
+            readings.append(BaseState(time, self._raised(self._manual), fault))
+        return readings
+
+    def _raised(self, flag: Flag | None) -> bool:
+        return flag is not None and self._flags.get(flag.signal, flag.normal[0]) not in flag.normal
+
+    def _find(self, name: str, key: str) -> Message:
+        if not (message := self._owners.get(name)):
+            near = get_close_matches(name, self._owners, 1)
+            hint = f"did you mean {near[0]}?" if near else "write MESSAGE.SIGNAL"
+            raise UserError(f"base.{key}: {self._dbc} has no signal {name!r}; {hint}")
+        if message.length > 8:
+            raise UserError(f"base.{key}: {message.name} is longer than a CAN frame's 8 bytes")
+        return message
+
+    def _add(self, output: Output) -> None:
+        message = self._find(output.signal, "send")
+        if message in self._heard.values():
+            raise UserError(f"base.send: {message.name} is also mapped as coming from the base")
+        _check_scale(output.scale, f"base.send: {output.signal}")
+        if not isinstance(output.value, str) and not isfinite(output.value):
+            raise UserError(f"base.send: {output.signal} is set to {output.value}")
+        outputs = self._sent.setdefault(message, {})
+        if (name := output.signal.partition(".")[2]) in outputs:
+            raise UserError(f"base.send: {output.signal} is given twice")
+        outputs[name] = output
+
+    def _check_outputs(self, profile: Profile) -> None:
+        used = [str(output.value) for output in profile.base.send]
+        if "steering" not in used or not any(value.endswith("speed") for value in used):
+            raise UserError("base.send must carry a speed and the steering to the base")
+        for message, outputs in self._sent.items():
+            for signal in message.signals:
+                if signal.name not in outputs and signal.multiplexer_ids is None:
+                    raise UserError(f"base.send: {message.name}.{signal.name} has no value")
+        speeds = (0.0, profile.drive.max_speed_m_s, -profile.drive.max_reverse_speed_m_s)
+        angles = (0.0, profile.steering.max_angle, -profile.steering.max_angle)
+        for speed, angle, engaged in product(speeds, angles, (True, False)):
+            try:
+                self.encode(Command(speed, angle, engaged))
+            except ValueError as error:
+                raise UserError(
+                    f"base.send: {self._dbc} cannot carry {speed:g} m/s at {angle:.3g} rad, "
+                    f"which the profile allows. {error}"
+                ) from error
+
+
+def _check_scale(scale: float, place: str) -> None:
+    if scale == 0 or not isfinite(scale):
+        raise UserError(f"{place}: scale cannot be {scale}")

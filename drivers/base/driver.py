@@ -1,0 +1,147 @@
+"""Owns the bus to the base, and the rule that only a fresh command moves it."""
+
+import asyncio
+import codecs
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from cantools.database import Database, load_string
+from cantools.errors import Error as CantoolsError
+from msgspec.structs import replace
+
+import profiles
+from drivers.base.adapter import AdapterBus
+from drivers.base.bus import Bus, Listener
+from drivers.base.dbc import DbcCodec
+from drivers.base.frames import Frame
+from drivers.base.slcan import SlcanBus
+from drivers.readings import Command, PortState, Reading, SendFailure
+from profiles.devices import Base
+from profiles.errors import UserError
+from profiles.schema import Profile
+
+HOLD_S = 0.24  # a timer is always a little late, and 0.25 s is the promise
+_LARGEST_DBC = 8_000_000  # bytes
+
+
+def load_dbc(name: str) -> Database:
+    """A name that is not an absolute path is looked for among the shipped profiles."""
+    if not name:
+        raise UserError("base.dbc must name the DBC file that describes the base")
+    file = Path(profiles.__file__).parent / name
+    try:
+        with file.open("rb") as stream:
+            raw = stream.read(_LARGEST_DBC + 1)
+    except OSError as error:
+        raise UserError(f"base.dbc: {file}: {error.strerror}") from error
+    if len(raw) > _LARGEST_DBC:
+        raise UserError(f"base.dbc: {file} is larger than {_LARGEST_DBC // 10**6} MB")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Names are ASCII; only comments and units, which we do not use, depend on the code page.
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    try:
+        database = load_string("\n".join(text.splitlines()), database_format="dbc")
+    except CantoolsError as error:
+        cause = repr(str(error.__cause__ or error)[:160])[1:-1]
+        raise UserError(f"base.dbc: {file} is not a valid DBC file: {cause}") from error
+    assert isinstance(database, Database)
+    return database
+
+
+def _make_bus(settings: Base, listener: Listener) -> Bus:
+    interface, _, channel = settings.port.partition(":")
+    if not (interface and channel) or "/" in interface:
+        given = f"{settings.port!r} names no CAN adapter" if settings.port else "no CAN port is set"
+        raise UserError(
+            f"base.port (--can): {given}; write slcan:/dev/ttyACM0, socketcan:can0, "
+            "or INTERFACE:CHANNEL for another adapter of python-can"
+        )
+    if interface == "slcan":
+        return SlcanBus(channel, settings, listener)
+    return AdapterBus(interface, channel, settings, listener)
+
+
+class BaseDriver:
+    """Sends nothing until the first command. After that the base never goes long without one."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        on_reading: Callable[[Reading], None],
+        on_bytes: Callable[[str, float, bytes], None],
+    ) -> None:
+        self._on_reading = on_reading
+        self._repeat_s = profile.base.repeat_s
+        self._codec = DbcCodec(load_dbc(profile.base.dbc), profile)
+        self._bus = _make_bus(
+            profile.base, Listener(self._receive, self._change, self._fail, on_bytes)
+        )
+        self._held = Command()
+        self._frames = self._codec.encode(self._held)
+        self._expiry = 0.0
+        self._reported = False
+        self._running = False
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        # A task of its own, so that the bus outlives our cancellation long enough for the stop.
+        bus = asyncio.create_task(self._bus.run())
+        self._running = True
+        try:
+            await asyncio.shield(bus)
+        finally:
+            self._running = False
+            if self._timer:
+                self._timer.cancel()
+            self._halt()
+            self._bus.send(self._frames)
+            try:
+                await self._bus.drain()
+            finally:
+                bus.cancel()
+            await asyncio.wait([bus])
+
+    def command(self, command: Command) -> None:
+        self._reported = False
+        if not self._running:
+            self._fail("the base's driver is not running")
+            return
+        if not command.engaged:
+            command = replace(command, speed=0.0)
+        try:
+            self._frames, self._held = self._codec.encode(command), command
+        except ValueError as error:
+            self._held = replace(self._held, engaged=self._held.engaged and command.engaged)
+            self._fail(str(error))
+        self._expiry = time.monotonic() + HOLD_S
+        self._send()
+
+    def _send(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        left = self._expiry - time.monotonic()
+        if left <= 0 and self._held.speed:
+            self._halt()
+        delay = min(self._repeat_s, left) if self._held.speed else self._repeat_s
+        self._timer = asyncio.get_running_loop().call_later(delay, self._send)
+        self._bus.send(self._frames)
+
+    def _halt(self) -> None:
+        """The wheels keep their angle: straightening them while braking would leave the path."""
+        self._held = replace(self._held, speed=0.0)
+        self._frames = self._codec.encode(self._held)
+
+    def _fail(self, problem: str) -> None:
+        self._halt()
+        if not self._reported:  # once a command, not once a repeat
+            self._reported = True
+            self._on_reading(SendFailure(time.monotonic(), problem))
+
+    def _change(self, problem: str) -> None:
+        self._halt()
+        self._on_reading(PortState(time.monotonic(), "base", problem))
+
+    def _receive(self, frame: Frame, now: float) -> None:
+        for reading in self._codec.decode(frame, now):
+            self._on_reading(reading)

@@ -1,0 +1,74 @@
+"""An slcan adapter on our own serial port: python-can's can block, and stops at a stray byte."""
+
+import time
+from contextlib import suppress
+from math import inf
+
+from drivers.base.bus import Listener
+from drivers.base.frames import Frame, TextReader, to_text
+from drivers.transport import SendError, SerialPort
+from profiles.devices import Base
+from profiles.errors import UserError
+
+_BITRATES = (10_000, 20_000, 50_000, 100_000, 125_000, 250_000, 500_000, 800_000, 1_000_000)
+_SETTLE_S = 0.5  # an adapter answers the closing of a closed channel with an error
+_SILENCE_S = 2.0  # after which the adapter may have restarted, or left the bus
+
+
+class SlcanBus:
+    def __init__(self, path: str, settings: Base, listener: Listener) -> None:
+        if settings.bitrate not in _BITRATES:
+            raise UserError(
+                f"base.bitrate: slcan has no {settings.bitrate} bit/s; "
+                f"it has {', '.join(map(str, _BITRATES))}"
+            )
+        self._opening = f"C\rS{_BITRATES.index(settings.bitrate)}\rO\r".encode()
+        self._path, self._listener = path, listener
+        self._port = SerialPort(path, settings.baud, self._receive, self._change)
+        self._reader = TextReader()
+        self._opened_at = self._heard_at = self._sent_at = -inf
+        self._torn = False
+
+    async def run(self) -> None:
+        await self._port.run()
+
+    async def drain(self) -> None:
+        await self._port.drain()
+
+    def send(self, frames: list[Frame]) -> None:
+        now = time.monotonic()
+        try:
+            if now - max(self._heard_at, self._opened_at) > _SILENCE_S:
+                self._open_channel()
+            self._write(to_text(frames))
+            self._sent_at = now
+        except SendError as error:
+            self._listener.on_failure(str(error))
+
+    def _write(self, text: bytes) -> None:
+        if self._torn:  # end the half line that a failed write may have left in the adapter
+            text = b"\r" + text
+        self._torn = True
+        self._port.write(text)
+        self._torn = False
+        self._listener.on_bytes("can_out", time.monotonic(), text)
+
+    def _open_channel(self) -> None:
+        self._write(self._opening)
+        self._opened_at = time.monotonic()
+
+    def _change(self, problem: str) -> None:
+        self._reader = TextReader()
+        self._opened_at = self._heard_at = self._sent_at = -inf
+        self._listener.on_state(problem)
+        if not problem:
+            with suppress(SendError):  # the next command tries again
+                self._open_channel()
+
+    def _receive(self, data: bytes, now: float) -> None:
+        self._listener.on_bytes("can_in", now, data)
+        for frame in self._reader.feed(data):
+            self._heard_at = now
+            self._listener.on_frame(frame, now)
+        if self._reader.refused and self._sent_at > self._opened_at + _SETTLE_S:
+            self._listener.on_failure(f"{self._path}: the adapter refused a frame")

@@ -1,0 +1,75 @@
+"""All the devices of one machine, as the daemon sees them."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import ParamSpec
+
+from drivers.base.driver import BaseDriver
+from drivers.gnss.codec import GnssCodec
+from drivers.imu.xsens import XsensCodec
+from drivers.readings import Command, Reading
+from drivers.sensor import Sensor
+from profiles.errors import UserError
+from profiles.schema import Profile
+
+P = ParamSpec("P")
+
+
+class Devices:
+    """Raises UserError for a bad port, DBC file or mapping. A port that is absent is retried.
+
+    `on_bytes(channel, time, data)` taps the raw traffic on "gnss", "imu", "can_in" and "can_out";
+    CAN is slcan text whatever the adapter. Both callbacks are called on the event loop's thread.
+    """
+
+    def __init__(
+        self,
+        profile: Profile,
+        on_reading: Callable[[Reading], None],
+        on_bytes: Callable[[str, float, bytes], None] | None = None,
+    ) -> None:
+        report, tap = _guarded(on_reading), _guarded(on_bytes or (lambda *_: None))
+        self._sensors = (
+            Sensor("gnss", profile.gnss, partial(GnssCodec, profile.gnss), report, tap),
+            Sensor("imu", profile.imu, partial(XsensCodec, profile.imu), report, tap),
+        )
+        self._base = BaseDriver(profile, report, tap)
+        _check_distinct(profile)
+
+    async def run(self) -> None:
+        """Until cancelled; then puts zero speed on the bus and closes the ports."""
+        async with asyncio.TaskGroup() as group:
+            for driver in (self._base, *self._sensors):
+                group.create_task(driver.run())
+
+    def command(self, command: Command) -> None:
+        """Never blocks or raises. The command goes out at once, or gives a SendFailure."""
+        self._base.command(command)
+
+
+def _guarded(callback: Callable[P, None]) -> Callable[P, None]:
+    """A fault in a listener goes to the loop's handler: it must not keep a stop off the bus."""
+
+    def call(*arguments: P.args, **keywords: P.kwargs) -> None:
+        try:
+            callback(*arguments, **keywords)
+        except Exception as error:
+            asyncio.get_running_loop().call_exception_handler(
+                {"message": "a listener to the devices failed", "exception": error}
+            )
+
+    return call
+
+
+def _check_distinct(profile: Profile) -> None:
+    ports = {"gnss": profile.gnss.port, "imu": profile.imu.port}
+    if profile.base.port.startswith("slcan:"):
+        ports["base"] = profile.base.port.removeprefix("slcan:")
+    owners: dict[str, str] = {}
+    for device, port in ports.items():
+        if "\0" in port:
+            raise UserError(f"{device}.port: {port!r} is not a path")
+        if (owner := owners.setdefault(os.path.realpath(port), device)) != device:
+            raise UserError(f"{owner}.port and {device}.port are both {port}")

@@ -1,0 +1,1 @@
+"""GNSS receivers: NMEA and UBX in, one fix an epoch out."""

@@ -1,0 +1,33 @@
+"""What one NMEA sentence or UBX message says, in the same terms for both."""
+
+from msgspec import Struct
+
+from drivers.readings import FixKind
+
+DAY_MS = 86_400_000
+
+
+class Position(Struct, frozen=True):
+    lat: float
+    lon: float
+    step_deg: float  # resolution, to choose among the messages of an epoch
+    altitude: float | None = None
+    accuracy: float | None = None
+
+
+class Message(Struct, frozen=True):
+    name: str
+    utc_ms: int | None = None  # of the day; VTG, HDT and THS carry no time
+    week_ms: int | None = None  # GPS time of week; UBX only
+    kind: FixKind | None = None
+    position: Position | None = None
+    satellites: int | None = None
+    correction_age: float | None = None
+    velocity: tuple[float, float] | None = None  # east, north
+    bearing_deg: float | None = None  # from one antenna to the other, clockwise from north
+    baseline: float | None = None
+
+
+def difference_ms(later: int, earlier: int) -> int:
+    """Between two times of day, the short way round midnight."""
+    return (later - earlier + DAY_MS // 2) % DAY_MS - DAY_MS // 2

@@ -1,0 +1,93 @@
+"""NMEA 0183: GGA, RMC, VTG, HDT and THS from any talker. An empty field is unknown, not zero."""
+
+import re
+from math import cos, radians, sin
+
+import pynmea2
+
+from drivers.gnss.messages import DAY_MS, Message, Position
+from drivers.readings import FixKind
+
+SENTENCE = rb"\$[A-OQ-Z][A-Z](?:GGA|RMC|VTG|HDT|THS),[-+,.\w ]{0,180}\*[0-9A-Fa-f]{2}"
+LONGEST = 190
+
+_KNOT = 1852 / 3600
+_KINDS: dict[float | None, FixKind] = {1: "single", 2: "dgps", 4: "rtk_fixed", 5: "rtk_float"}
+_UNMEASURED = ("N", "E", "M", "S", "V")  # modes: none, estimated, manual, simulated, void
+_DECIMAL = re.compile(r"[-+]?(\d{1,7}\.?\d*|\.\d+)")  # float() would take "nan" and "1e999"
+_TIME = re.compile(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|60)(?:\.\d*)?)")
+_ANGLE = re.compile(r"(\d{1,3})([0-5]\d\.(\d+))")
+
+
+class THS(pynmea2.TalkerSentence):  # type: ignore[misc]
+    """Defining it is what teaches it to pynmea2."""
+
+    fields = (("Heading", "heading"), ("Mode", "mode"))
+
+
+def parse(frame: bytes) -> Message | None:
+    """None if the checksum is wrong or the sentence makes no sense."""
+    try:
+        sentence = pynmea2.parse(frame.decode("ascii"), check=True)
+        # The fields as text: pynmea2's own conversions give 0 for an empty latitude.
+        return _interpret(sentence.sentence_type, [*sentence.data, *[""] * 14])
+    except ValueError:
+        return None
+
+
+def _interpret(name: str, fields: list[str]) -> Message:
+    if name == "GGA":
+        return _gga(fields)
+    if name == "RMC":
+        valid = fields[1] == "A" and fields[11] not in _UNMEASURED
+        velocity = _velocity(fields[6], fields[7]) if valid else None
+        return Message(name, _time(fields[0]), velocity=velocity)
+    if name == "VTG":
+        valid = fields[1] == "T" and fields[8] not in _UNMEASURED
+        return Message(name, velocity=_velocity(fields[4], fields[0]) if valid else None)
+    bearing = _number(fields[0])
+    valid = fields[1] == ("T" if name == "HDT" else "A") and 0 <= (bearing or 0) <= 360
+    return Message(name, bearing_deg=bearing if valid else None)
+
+
+def _gga(fields: list[str]) -> Message:
+    utc_ms, kind = _time(fields[0]), _KINDS.get(_number(fields[5]))
+    if kind is None or utc_ms is None or not (fields[1] and fields[3]):
+        return Message("GGA", utc_ms)
+    lat, step = _degrees(fields[1], fields[2], ("N", "S"), 90)
+    lon, _ = _degrees(fields[3], fields[4], ("E", "W"), 180)
+    satellites = _number(fields[6])
+    return Message(
+        "GGA",
+        utc_ms,
+        kind=kind,
+        position=Position(lat, lon, step, _number(fields[8])),
+        satellites=None if satellites is None else int(satellites),
+        correction_age=_number(fields[12]),
+    )
+
+
+def _number(text: str) -> float | None:
+    return float(text) if _DECIMAL.fullmatch(text) else None
+
+
+def _time(text: str) -> int | None:
+    if not (match := _TIME.fullmatch(text)):
+        return None
+    hours, minutes, seconds = map(float, match.groups())
+    return round((hours * 3600 + minutes * 60 + seconds) * 1000) % DAY_MS
+
+
+def _degrees(text: str, side: str, sides: tuple[str, str], limit: int) -> tuple[float, float]:
+    """A coordinate and its resolution."""
+    match = _ANGLE.fullmatch(text)
+    if not match or side not in sides or (value := int(match[1]) + float(match[2]) / 60) > limit:
+        raise ValueError(f"{text},{side} is no coordinate")
+    return value if side == sides[0] else -value, 10.0 ** -len(match[3]) / 60
+
+
+def _velocity(knots_text: str, course_text: str) -> tuple[float, float] | None:
+    knots, course = _number(knots_text), _number(course_text)
+    if knots is None or course is None or knots < 0 or not 0 <= course <= 360:
+        return None
+    return knots * _KNOT * sin(radians(course)), knots * _KNOT * cos(radians(course))

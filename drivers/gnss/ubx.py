@@ -1,0 +1,72 @@
+"""u-blox UBX: NAV-PVT, NAV-HPPOSLLH and NAV-RELPOSNED."""
+
+from typing import Any
+
+from pyubx2 import UBXMessageError, UBXParseError, UBXReader, UBXTypeError, calc_checksum
+
+from drivers.gnss.messages import DAY_MS, Message, Position, difference_ms
+from drivers.readings import FixKind
+
+HEADER = rb"\xb5\x62\x01(?:\x07\x5c|\x14\x24|\x3c\x40)\x00"  # each id with its one length
+
+# NAV-PVT gives the age as a band; this is each band's upper end, and the last has none.
+_AGES = (None, 1.0, 2.0, 5.0, 10.0, 15.0, 20.0, 30.0, 45.0, 60.0, 90.0, 120.0, 999.0)
+_CARRIER: dict[int, FixKind] = {1: "rtk_float", 2: "rtk_fixed"}
+
+
+def is_sound(frame: bytes) -> bool:
+    return bool(calc_checksum(frame[2:-2]) == frame[-2:])
+
+
+class UbxParser:
+    """Keeps how far GPS time is ahead of UTC, since only NAV-PVT carries both."""
+
+    def __init__(self) -> None:
+        self._lead_ms = 18_000
+
+    def parse(self, frame: bytes) -> Message | None:
+        try:
+            ubx = UBXReader.parse(frame)
+        except (UBXMessageError, UBXParseError, UBXTypeError):
+            return None
+        if ubx.identity == "NAV-PVT" and ubx.validTime:
+            seconds = ubx.hour * 3600 + ubx.min * 60 + ubx.second + ubx.nano * 1e-9
+            lead = difference_ms(ubx.iTOW, round(seconds * 1000))
+            whole = round(lead, -3)
+            self._lead_ms = whole if abs(lead - whole) <= 2 else lead
+        utc_ms = (ubx.iTOW - self._lead_ms) % DAY_MS
+        if ubx.identity == "NAV-PVT":
+            return _solution(ubx, utc_ms)
+        if ubx.identity == "NAV-HPPOSLLH":
+            return Message("HPPOSLLH", utc_ms, ubx.iTOW, position=_position(ubx, 1e-9))
+        # With a fixed base the vector points from the base station, not along the vehicle.
+        valid = ubx.relPosValid and ubx.relPosHeadingValid and ubx.isMoving and ubx.carrSoln == 2
+        return Message(
+            "RELPOSNED",
+            utc_ms,
+            ubx.iTOW,
+            bearing_deg=ubx.relPosHeading if valid and ubx.gnssFixOK else None,
+            baseline=ubx.relPosLength / 100,
+        )
+
+
+def _position(ubx: Any, step_deg: float) -> Position | None:
+    if ubx.invalidLlh or abs(ubx.lat) > 90 or abs(ubx.lon) > 180:
+        return None
+    return Position(ubx.lat, ubx.lon, step_deg, ubx.hMSL / 1000, ubx.hAcc / 1000)
+
+
+def _solution(ubx: Any, utc_ms: int) -> Message:
+    position = _position(ubx, 1e-7)
+    if not (position and ubx.gnssFixOk and ubx.fixType in (2, 3, 4)):
+        return Message("PVT", utc_ms, ubx.iTOW)
+    return Message(
+        "PVT",
+        utc_ms,
+        ubx.iTOW,
+        kind=_CARRIER.get(ubx.carrSoln, "dgps" if ubx.diffSoln else "single"),
+        position=position,
+        satellites=ubx.numSV,
+        correction_age=_AGES[min(ubx.lastCorrectionAge, len(_AGES) - 1)],
+        velocity=(ubx.velE / 1000, ubx.velN / 1000),
+    )

@@ -1,0 +1,1 @@
+"""Gyrometers and IMUs."""

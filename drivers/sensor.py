@@ -1,0 +1,63 @@
+"""Joins a serial port to the codec of a device that streams unasked."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+from drivers.readings import Device, PortState, Reading
+from drivers.transport import SerialPort
+from profiles.devices import Gnss, Imu
+from profiles.errors import UserError
+
+
+class Codec(Protocol):
+    @property
+    def due(self) -> float | None:
+        """When to feed it no bytes, if it is holding a reading back."""
+
+    def feed(self, data: bytes, time: float) -> list[Reading]: ...
+
+
+class Sensor:
+    def __init__(
+        self,
+        device: Device,
+        settings: Gnss | Imu,
+        make_codec: Callable[[], Codec],
+        on_reading: Callable[[Reading], None],
+        on_bytes: Callable[[str, float, bytes], None],
+    ) -> None:
+        if not settings.port.strip():
+            raise UserError(
+                f"{device}.port (--{device}): no port is set; give one such as /dev/ttyUSB0"
+            )
+        self._device, self._make_codec = device, make_codec
+        self._on_reading, self._on_bytes = on_reading, on_bytes
+        self._codec = make_codec()
+        self._port = SerialPort(settings.port, settings.baud, self._receive, self._change)
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        try:
+            await self._port.run()
+        finally:
+            if self._timer:
+                self._timer.cancel()
+
+    def _receive(self, data: bytes, now: float) -> None:
+        if data:
+            self._on_bytes(self._device, now, data)
+        for reading in self._codec.feed(data, now):
+            self._on_reading(reading)
+        if self._timer:
+            self._timer.cancel()
+        if (due := self._codec.due) is not None:
+            self._timer = asyncio.get_running_loop().call_later(due - now, self._wake)
+
+    def _wake(self) -> None:
+        self._receive(b"", time.monotonic())
+
+    def _change(self, problem: str) -> None:
+        self._codec = self._make_codec()  # half a frame must not meet the next device's bytes
+        self._on_reading(PortState(time.monotonic(), self._device, problem))

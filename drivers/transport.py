@@ -1,0 +1,136 @@
+"""A serial port on the event loop: it never blocks, never queues, and reopens by itself."""
+
+import asyncio
+import errno
+import os
+import termios
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import serial
+
+RETRY_S = 0.2
+_STUCK_S = 0.04  # bytes that the kernel has held for longer are not on their way
+_PORT_ERRORS = (OSError, ValueError, termios.error)
+_HINTS = {
+    errno.EACCES: "permission denied (is this user in the dialout group?)",
+    errno.EAGAIN: "already in use",
+    errno.ENOTTY: "not a serial port",
+}
+
+
+class SendError(Exception):
+    """The bytes did not go out, and will not."""
+
+
+def describe(error: BaseException) -> str:
+    """The cause in a few words."""
+    for cause in (error, error.__context__):
+        if cause and cause.args and isinstance(number := cause.args[0], int):
+            return _HINTS.get(number) or os.strerror(number).lower()
+    return str(error) or type(error).__name__
+
+
+class SerialPort:
+    """`on_state` gets "" when the port opens, and the problem when that changes."""
+
+    def __init__(
+        self,
+        path: str,
+        baud: int,
+        on_data: Callable[[bytes, float], None],
+        on_state: Callable[[str], None],
+    ) -> None:
+        self._path, self._baud = path, baud
+        self._on_data, self._on_state = on_data, on_state
+        self._port: serial.Serial | None = None
+        self._problem: str | None = None
+        self._lost = asyncio.Event()
+        self._empty_at = 0.0
+
+    async def run(self) -> None:
+        try:
+            while True:
+                if self._open():
+                    await self._lost.wait()
+                await asyncio.sleep(RETRY_S)
+        finally:
+            self._close()
+
+    def write(self, data: bytes) -> None:
+        """Raises SendError, after discarding whatever the kernel still holds, if it is blocked."""
+        if not (port := self._port):
+            raise SendError(self._problem or f"{self._path}: not open")
+        now = time.monotonic()
+        try:
+            if not port.out_waiting:
+                self._empty_at = now
+            with suppress(BlockingIOError):
+                if now - self._empty_at < _STUCK_S and os.write(port.fileno(), data) == len(data):
+                    return
+            port.reset_output_buffer()
+            if port.out_waiting:  # some USB drivers let go only when closed
+                self._lose("it takes no data")
+        except _PORT_ERRORS as error:
+            self._lose(describe(error))
+        raise SendError(self._problem or f"{self._path}: it takes no data")
+
+    async def drain(self) -> None:
+        """Gives the last bytes a moment to leave."""
+        with suppress(*_PORT_ERRORS):
+            for _ in range(20):
+                if self._port and self._port.out_waiting:
+                    await asyncio.sleep(0.01)
+
+    def _open(self) -> bool:
+        try:
+            # This also discards old input, which would pass for fresh.
+            self._port = serial.Serial(self._path, self._baud, timeout=0, exclusive=True)
+        except _PORT_ERRORS as error:
+            self._report(f"{self._path}: {describe(error)}")
+            return False
+        with suppress(*_PORT_ERRORS, NotImplementedError):
+            self._port.set_low_latency_mode(True)  # FTDI chips otherwise hold bytes for 16 ms
+        self._lost.clear()
+        asyncio.get_running_loop().add_reader(self._port.fileno(), self._read, self._port.fileno())
+        self._report("")
+        return True
+
+    def _read(self, descriptor: int) -> None:
+        try:
+            data = os.read(descriptor, 4096)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._lose("unplugged" if error.errno == errno.EIO else describe(error))
+            return
+        if data:
+            self._on_data(data, time.monotonic())
+        else:
+            self._lose("unplugged")
+
+    def _lose(self, problem: str) -> None:
+        self._close()
+        self._lost.set()
+        self._report(f"{self._path}: {problem}")
+
+    def _close(self) -> None:
+        port, self._port = self._port, None
+        if not port:
+            return
+        asyncio.get_running_loop().remove_reader(port.fileno())
+        with suppress(*_PORT_ERRORS):
+            if port.out_waiting:
+                port.reset_output_buffer()
+            if port.out_waiting:  # close() would wait up to 30 s for these bytes
+                threading.Thread(target=port.close, daemon=True).start()
+                return
+        with suppress(OSError):
+            port.close()
+
+    def _report(self, problem: str) -> None:
+        if problem != self._problem:
+            self._problem = problem
+            self._on_state(problem)
