@@ -23,7 +23,7 @@ class Quirks(Struct, frozen=True, kw_only=True):
     gnss_wander_s: float = 20.0
     gnss_velocity_noise_m_s: float = 0.025
     gnss_clock_drift: float = 3e-5
-    dual_antenna: bool = False
+    dual_antenna: bool = False  # a profile that states a baseline has two antennas anyway
     gnss_heading_noise_deg: float = 0.25
 
     gyro_bias_deg_s: float = 0.2

@@ -55,6 +55,16 @@ class Run(Struct, frozen=True):
     def figures(self) -> Figures:
         return self.result.figures
 
+    @property
+    def outcome(self) -> str:
+        """How it ended, in a sentence or two."""
+        figures = self.figures
+        if not self.result.completed:
+            return f"Stopped after {figures.travelled_m:.2f} m: {self.result.stop_reason}"
+        if figures.end_error_m < _ARRIVED_WITHIN_M:
+            return "Arrived."
+        return f"The job ended {figures.end_error_m:.2f} m from the end of the path."
+
     def trace(self, pick: Callable[[Mark], float]) -> Array:
         return np.array([pick(mark) for mark in self.marks])
 

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.geometry.route import Route
+from agent.geometry.route import COLUMNS, Leg, Route
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
 from tools.sim.course import Course, arc, course_of, lay_out, straight
@@ -52,7 +52,16 @@ class Scenario(Struct, frozen=True, kw_only=True):
         lines = tuple(
             replace(line, speed=np.full(len(line.speed), speed)) for line in self.course.lines
         )
-        return replace(self, course=replace(self.course, lines=lines))
+        route = self.route and replace(
+            self.route, legs=tuple(_leg_at(leg, speed) for leg in self.route.legs)
+        )
+        return replace(self, course=replace(self.course, lines=lines), route=route)
+
+
+def _leg_at(leg: Leg, speed: float) -> Leg:
+    table = np.frombuffer(leg.samples, "<f8").reshape(-1, len(COLUMNS)).copy()
+    table[:, COLUMNS.index("speed")] = speed
+    return replace(leg, samples=table.tobytes())
 
 
 _S_BEND = lay_out(straight(18, 2), arc(9, 70, 2), straight(3, 2), arc(7, -100, 2), straight(14, 2))
@@ -90,7 +99,7 @@ _ALL = (
     ),
     Scenario(
         name="worn",
-        summary="an S-bend with slower steering, a larger offset and later fixes than the profile's",
+        summary="an S-bend; slower steering, a larger offset and later fixes than in the profile",
         course=_S_BEND,
         ground=replace(FIELD_GROUND, slip_deg_per_m_s2=1.8),
         quirks=Quirks(

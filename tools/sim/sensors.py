@@ -62,7 +62,7 @@ class _Receiver:
         lat, lon = to_globe(self._origin, east, north)
         twist = radians(lon - self._origin.lon) * sin(radians(lat))  # of the plane from true north
         heading = None
-        if quirks.dual_antenna:
+        if quirks.dual_antenna or self._gnss.baseline_m:
             noise = radians(gauss(0, quirks.gnss_heading_noise_deg))
             heading = wrap(truth.heading - truth.rates[2] * since - twist + noise)
         latency = self._gnss.latency_s + quirks.gnss_extra_latency_s

@@ -1,0 +1,150 @@
+"""`fieldflock sim`."""
+
+from math import isfinite
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+import typer
+from msgspec.structs import replace
+
+from agent.geometry.drivable import check_route
+from agent.geometry.fitting import fit_route
+from profiles.errors import UserError
+from profiles.loader import load_profile, override, parse_setting
+from profiles.schema import Profile
+from tools.cli.terminal import ProgressLine, plain
+from tools.formats.paths import read_waypoints
+from tools.report.page import check_destination, write_report
+from tools.sim.robot import SimulatedRobot
+from tools.sim.run import Run, simulate
+from tools.sim.scenarios import Scenario, catalogue, find_scenario
+from tools.sim.summary import figure_lines
+
+SLOWEST_M_S = 0.1
+_PROGRESS_AFTER_S = 300.0  # simulated; a shorter run is over before anyone wonders
+
+
+def command(
+    name: Annotated[
+        str | None, typer.Argument(metavar="SCENARIO", help="Leave it out to list them.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    profile: Annotated[str, typer.Option(help="A shipped profile, or a TOML file.")] = "aroco",
+    path: Annotated[
+        Path | None, typer.Option(help="Drive your own path, on the scenario's ground.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32, help="Chooses the noise.")] = 0,
+    speed: Annotated[
+        float | None, typer.Option(metavar="M/S", help="In place of the path's speeds.")
+    ] = None,
+    offset: Annotated[
+        float, typer.Option(metavar="M", help="Drive this far left of the path; negative is right.")
+    ] = 0.0,
+    law: Annotated[
+        Literal["preview", "lenain"] | None, typer.Option(help="In place of the profile's law.")
+    ] = None,
+    no_observer: Annotated[
+        bool, typer.Option("--no-observer", help="Take sideslip as zero.")
+    ] = False,
+    no_prediction: Annotated[
+        bool, typer.Option("--no-prediction", help="Do not steer ahead of curves (lenain only).")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
+    ] = None,
+    report: Annotated[Path | None, typer.Option(help="Write an HTML report with plots.")] = None,
+) -> None:
+    """Run the pilot against a simulated vehicle, faster than real time."""
+    if name is None and path is None:
+        if as_json:
+            raise UserError(f"name a scenario:\n{catalogue()}")
+        print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{catalogue()}")
+        return
+    scenario = find_scenario(name or "flat")
+    changes = dict(parse_setting(setting) for setting in settings or ())
+    if law:
+        changes["control.law"] = law
+    if no_observer:
+        changes["control.observer"] = False
+    if no_prediction:
+        changes["control.prediction"] = False
+    machine = override(load_profile(profile), changes)
+    if no_prediction and machine.control.law != "lenain":
+        raise UserError("--no-prediction changes only the lenain law: add --law lenain")
+    if not isfinite(offset):
+        raise UserError(f"--offset must be a number of metres, not {offset}")
+    if speed is not None and not SLOWEST_M_S <= speed <= machine.drive.max_speed_m_s:
+        raise UserError(
+            f"--speed must be from {SLOWEST_M_S} m/s to the profile's "
+            f"{machine.drive.max_speed_m_s:g} m/s, not {speed:g}"
+        )
+    if report:
+        check_destination(report)
+
+    scenario = replace(scenario, offset_m=offset)
+    if path:
+        scenario = _on_own_path(scenario, path, machine)
+    if speed:
+        scenario = scenario.at_speed(speed)
+    run = _simulate_with_progress(scenario, machine, seed)
+
+    print(msgspec.json.encode(run.result).decode() if as_json else _describe(run))
+    if report:
+        from tools.sim.chapters import SIMULATED, run_chapter  # matplotlib is slow to load
+
+        chapter = run_chapter(scenario.summary, _conditions(run), run)
+        write_report(report, f"fieldflock sim {scenario.name}", SIMULATED, [chapter])
+        if not as_json:
+            print(plain(f"Report with plots: {report}"))
+    if not run.result.as_expected:
+        raise UserError(f"the run did not end as the scenario expects. {plain(run.outcome)}")
+
+
+def _on_own_path(scenario: Scenario, file: Path, machine: Profile) -> Scenario:
+    waypoints = read_waypoints(file)
+    try:
+        route = fit_route(waypoints, machine)
+        check_route(route, machine, scenario.offset_m)
+    except UserError as error:
+        raise UserError(f"{file}: {error}") from None
+    summary = f"{file.name}, on the ground and machine of this scenario"
+    return replace(scenario.on_route(route), summary=summary)
+
+
+def _simulate_with_progress(scenario: Scenario, machine: Profile, seed: int) -> Run:
+    progress, length = ProgressLine(), scenario.course.length
+
+    def show(robot: SimulatedRobot) -> None:
+        marks = robot.machine.scorer.marks
+        if robot.truth.time > _PROGRESS_AFTER_S and len(marks) % 200 == 0:
+            progress.show(f"Simulated {marks[-1].along_m:.0f} of {length:.0f} m")
+
+    try:
+        return simulate(scenario, machine, seed, show)
+    finally:
+        progress.clear()
+
+
+def _conditions(run: Run) -> str:
+    result = run.result
+    law = f"{result.law} law"
+    law += "" if result.observer else ", no observer"
+    law += "" if result.prediction else ", no prediction"
+    return (
+        f"Simulated with profile {result.profile}, {law}, seed {result.seed}; "
+        f"scored against the {result.scored_against}."
+    )
+
+
+def _describe(run: Run) -> str:
+    result = run.result
+    lines = [
+        f"{result.scenario}: {run.scenario.summary}",
+        _conditions(run),
+        *figure_lines(result.figures, result.settling_m),
+        f"  duration       {result.duration_s:.1f} s, at {result.real_time_factor:.0f}x real time",
+        run.outcome,
+    ]
+    return "\n".join(map(plain, lines))

@@ -1,0 +1,59 @@
+"""The parts of `fieldflock demo`. Each runs its own simulations and gives its chapters."""
+
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from profiles.loader import load_profile, override
+from tools.report.page import Chapter, Table
+from tools.sim.chapters import error_plot, error_table, run_chapter
+from tools.sim.run import simulate
+from tools.sim.scenarios import SCENARIOS
+
+DEFAULT_LAW = "default (preview)"
+LAWS: dict[str, dict[str, object]] = {
+    DEFAULT_LAW: {},
+    "Lenain, plain": {
+        "control.law": "lenain",
+        "control.observer": False,
+        "control.prediction": False,
+    },
+    "Lenain + observer": {"control.law": "lenain", "control.prediction": False},
+    "Lenain + observer + prediction": {"control.law": "lenain"},
+}
+
+
+class Showing(Struct, frozen=True):
+    table: Table  # for the terminal
+    chapters: list[Chapter]
+    failure: str  # empty if all went as it should
+
+
+def path_following() -> Showing:
+    scenario, profile = SCENARIOS["slope"], load_profile("aroco")
+    runs = {label: simulate(scenario, override(profile, law)) for label, law in LAWS.items()}
+    table, default = error_table(runs), runs[DEFAULT_LAW]
+    following = run_chapter(
+        "One robot on a slope",
+        f"A {profile.body.mass_kg:.0f} kg robot with one RTK antenna, a gyrometer and odometry: "
+        f"{scenario.summary}. Its tyres slip downhill and outwards, its steering lags and its "
+        "fixes come late. Run it again with: fieldflock sim slope",
+        default,
+    )
+    comparison = Chapter(
+        "Steering laws compared",
+        [
+            "The same run with the law of Lenain et al. (2012). Plain, it assumes that wheels roll "
+            "where they point. The observer estimates sideslip, and prediction steers ahead of a "
+            "curve. The default law also anticipates slip, from roll and rate of turn.",
+            table,
+            error_plot(runs),
+        ],
+    )
+    failure = "" if default.result.as_expected else default.outcome
+    return Showing(table, [following, comparison], failure)
+
+
+PARTS: dict[str, Callable[[], Showing]] = {
+    "Lateral error of one robot on a slippery side slope": path_following,
+}

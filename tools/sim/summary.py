@@ -1,0 +1,30 @@
+"""A run's figures in words, for the terminal and for reports."""
+
+from tools.sim.scoring import Figures
+
+
+def centimetres(metres: float | None) -> str:
+    return "-" if metres is None else f"{100 * metres:.1f} cm"
+
+
+def figure_lines(figures: Figures, settling_m: float) -> list[str]:
+    if figures.lateral_rms_m is None:
+        lateral = f"not scored within the first {settling_m:.0f} m"
+    else:
+        lateral = (
+            f"{centimetres(figures.lateral_rms_m)} rms, {centimetres(figures.lateral_p95_m)} p95, "
+            f"{centimetres(figures.lateral_max_m)} worst, after the first {settling_m:.0f} m"
+        )
+    end = figures.end_error_m
+    rows = [
+        ("lateral error", lateral),
+        ("from the end", centimetres(end) if end < 1 else f"{end:.1f} m"),
+    ]
+    if figures.stop_point_error_m is not None:
+        rows.append(("stop points", f"{centimetres(figures.stop_point_error_m)} at worst"))
+    if figures.steering_rate_rms_deg_s is not None:
+        rows.append(("steering rate", f"{figures.steering_rate_rms_deg_s:.1f}°/s rms"))
+    rows.append(
+        ("travelled", f"{figures.travelled_m:.2f} m, at up to {figures.top_speed_m_s:.2f} m/s")
+    )
+    return [f"  {label:<14} {text}" for label, text in rows]
