@@ -108,13 +108,11 @@ class Robot:
 
     def start(self, job: Job) -> str:
         """Sends a job, waits while the robot checks it, and starts it."""
+        self.status()  # find an absent robot now, not in the long wait for its check
         packed, upload = b"".join(pack_job(job)), os.urandom(8).hex()
         for offset in range(0, len(packed), messages.PART_BYTES):
             data = packed[offset : offset + messages.PART_BYTES]
             last = offset + len(data) == len(packed)
-            # The first part goes to a robot that may not be there: no long wait for that.
-            if last and offset == 0:
-                self.status()
             part = messages.PutJob(upload, offset, len(packed), data)
             self._ask(part, Done, CHECK_TIMEOUT_S if last else 0.0)
         ticket = self._ask(messages.GetTicket(), messages.TicketReply)

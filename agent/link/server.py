@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import structlog
@@ -87,9 +86,8 @@ class OperatorServer:
 
     def _send(self, client: bytes, number: int, reply: Reply) -> None:
         if not self._socket.closed:
-            # Through the asyncio socket: a send can swallow the edge that its recv waits for.
-            with suppress(zmq.Again):
-                self._socket.send_multipart([client, encode(number, reply)], zmq.DONTWAIT).result()
+            # Done at once: a ROUTER drops what a client has no room for, and never waits.
+            self._socket.send_multipart([client, encode(number, reply)], zmq.DONTWAIT)
 
     def close(self) -> None:
         self._context.destroy(linger=100)

@@ -24,7 +24,8 @@ from agent.link.messages import (
     StatusReply,
 )
 from agent.link.server import OperatorServer, Respond
-from agent.pilot.orders import Job, Order
+from agent.pilot.orders import Job
+from agent.pilot.status import Status
 from agent.pilot.tick import Inputs, Outputs
 from agent.runtime.desk import Desk
 from agent.runtime.intake import Intake
@@ -55,7 +56,7 @@ class Machine(Protocol):
 
 
 class Daemon:
-    _latest: Outputs  # there from the first tick, which comes before any service starts
+    _status: Status  # there from the first tick, which comes before any request
 
     def __init__(
         self,
@@ -79,22 +80,22 @@ class Daemon:
         self._trail = Trail()
         self._restore = state.load(check_job)
         self._schedule = Schedule(time.monotonic(), period)
+        self._command = Command()
+        self._server = server
+        self._ticking = asyncio.Event()
         self._ending = asyncio.Event()
 
         # Each runs until cancelled. If one ends, so does the daemon.
         self.services: list[Callable[[], Coroutine[None, None, None]]] = [
-            self._keep_ticking,
             self._devices.run,
-            lambda: server.serve(self._handle),
+            self._keep_ticking,
+            self._serve,
         ]
         # Called in the control task once the command has gone out. None may block.
         self.after_tick: list[Callable[[Inputs, Outputs], None]] = [self._publish, self._save]
 
     async def run(self) -> None:
         """Until `end` is called or a service fails. Either way the last command is zero speed."""
-        self._schedule = Schedule(time.monotonic(), self._period)
-        self._tick((self._restore,) if self._restore else ())
-        self._restore = None
         services = [asyncio.create_task(service()) for service in self.services]
         ending = asyncio.create_task(self._ending.wait())
         try:
@@ -113,24 +114,35 @@ class Daemon:
     def end(self) -> None:
         """Commands zero speed at once; no tick follows."""
         self._ending.set()
-        self._devices.command(msgspec.structs.replace(self._latest.command, speed=0.0))
+        self._devices.command(msgspec.structs.replace(self._command, speed=0.0))
 
     async def _keep_ticking(self) -> None:
+        # The devices get one period to open their ports, or the first command would fail.
+        self._schedule = Schedule(time.monotonic() + self._period, self._period)
         while True:
             await asyncio.sleep(self._schedule.due - time.monotonic())
             if self._ending.is_set():
                 await asyncio.Future()  # until cancelled
             self._tick()
+            self._ticking.set()
 
-    def _tick(self, own_orders: tuple[Order, ...] = ()) -> None:
+    async def _serve(self) -> None:
+        await self._ticking.wait()
+        await self._server.serve(self._handle)
+
+    def _tick(self) -> None:
         # Readings first: none may be stamped later than the tick that takes it.
         readings = tuple(self._readings.popleft() for _ in range(len(self._readings)))
         now = time.monotonic()
-        inputs = Inputs(now, readings, own_orders + self._desk.take(now))
-        self._latest = self._pilot.step(inputs)
-        self._devices.command(self._latest.command)
+        orders = self._desk.take(now)
+        if self._restore:
+            orders, self._restore = (self._restore, *orders), None
+        inputs = Inputs(now, readings, orders)
+        outputs = self._pilot.step(inputs)
+        self._command, self._status = outputs.command, outputs.status
+        self._devices.command(outputs.command)
         for observe in self.after_tick:
-            observe(inputs, self._latest)
+            observe(inputs, outputs)
         self._schedule.advance(now, time.monotonic())
 
     def _publish(self, inputs: Inputs, outputs: Outputs) -> None:
@@ -144,7 +156,7 @@ class Daemon:
         self._state.note(job, report.progress if job and report and report.id == job.id else None)
 
     def _handle(self, request: Request, respond: Respond) -> None:
-        status = self._latest.status
+        status = self._status
         match request:
             case GetStatus():
                 respond(StatusReply(status, self._report()))

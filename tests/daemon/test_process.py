@@ -1,0 +1,60 @@
+"""`fieldflock run` in this process: its options, signals, log and exit code."""
+
+import gc
+import signal
+import sys
+
+import msgspec
+import pytest
+
+from agent.pilot.tick import Event
+from agent.runtime import process
+from tests.daemon.fakes import FakeDevices, FakePilot, free_endpoint
+from tools.cli.main import main
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capfd):
+    def start(at_third_tick, *options):
+        """Gives the exit code, the log, the profile and the commanded speeds."""
+        made = []
+
+        class Driving(FakePilot):
+            def step(self, inputs):
+                self.mode = "driving"
+                if self.driven > 0.15:
+                    at_third_tick()
+                events = () if self.driven else (Event("warning", "tilt", "Too\n\x1b[1msteep."),)
+                return msgspec.structs.replace(super().step(inputs), events=events)
+
+        def make_devices(profile, on_reading):
+            made.extend([profile, FakeDevices(on_reading)])
+            return made[1]
+
+        monkeypatch.setattr(process, "Pilot", Driving)
+        monkeypatch.setattr(process, "Devices", make_devices)
+        words = ["--profile", "aroco", "--state-dir", str(tmp_path), "--listen", free_endpoint()]
+        monkeypatch.setattr(sys, "argv", ["fieldflock", "run", *words, *options])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        speeds = [command.speed for command in made[1].commands]
+        return ending.value.code, capfd.readouterr().err, made[0], speeds
+
+    yield start
+    gc.unfreeze()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_commands_zero_and_exits_cleanly(run, number):
+    options = ["--gnss", "/dev/receiver", "--set", "drive.max_speed_m_s=2"]
+    code, log, profile, speeds = run(lambda: signal.raise_signal(number), *options)
+    assert (code, speeds[:3], speeds[-1]) == (0, [1, 1, 1], 0)
+    assert (profile.gnss.port, profile.drive.max_speed_m_s) == ("/dev/receiver", 2)
+    _started, event, _ended = log.splitlines()
+    assert event.endswith(r"level='warning' event='tilt' message='Too\n\x1b[1msteep.'")
+
+
+def test_a_failing_tick_commands_zero_and_exits_with_1(run):
+    code, log, _, speeds = run(lambda: 1 / 0)
+    assert (code, speeds) == (1, [1, 1, 0])
+    assert "ZeroDivisionError" in log

@@ -1,0 +1,159 @@
+"""The verbs that talk to a daemon, called as from the shell."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from agent.pilot.status import Status
+from tests.daemon.fakes import RunningDaemon, straight_job
+from tools.cli.main import main
+from tools.client import NoAnswerError, Robot
+
+
+@pytest.fixture
+def daemon(aroco, tmp_path, monkeypatch):
+    running = RunningDaemon(aroco, tmp_path / "state")
+    monkeypatch.setenv("FIELDFLOCK_ROBOT", running.endpoint)
+    monkeypatch.setattr(Robot.__init__, "__defaults__", (running.endpoint, 30.0))
+    yield running
+    running.end()
+
+
+@pytest.fixture
+def call(daemon, monkeypatch, capsys):
+    def run(*words):
+        """The exit code or the error's text, and stdout."""
+        monkeypatch.setattr(sys, "argv", ["fieldflock", *map(str, words)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def row(tmp_path):
+    file = tmp_path / "row.csv"
+    file.write_text("lat,lon,speed\n" + "".join(f"{46 + n / 2e5},3,1\n" for n in range(30)))
+    return file
+
+
+def test_status_json_has_the_pilots_keys_and_the_daemons(call):
+    code, out = call("status", "--json")
+    fields = json.loads(out)
+    assert (code, fields["ready"]) == (0, True)
+    assert list(fields) == [*Status.__struct_fields__, "daemon"]
+    assert fields["daemon"]["ticks"] > 0
+
+
+def test_status_says_why_not_and_prints_names_as_text(call, daemon):
+    with Robot(daemon.endpoint) as robot:
+        robot.start(straight_job(name="\x1b[2Jrow\n.csv"))
+        daemon.pilot.not_ready = ("The receiver is silent.",)
+        robot.stop()
+    _, out = call("status")
+    assert "not ready for a job\n  - The receiver is silent.\n" in out
+    assert r"\x1b[2Jrow\n.csv" in out
+
+
+def test_follow_stop_resume_cancel(call, daemon, row):
+    assert call("follow", row, "--offset=-1", "--speed", "0.5") == (0, "Following row.csv.\n")
+    job = daemon.pilot.job
+    assert (job.offset_m, job.max_speed_m_s) == (-1, 0.5)
+    assert job.route.length == pytest.approx(29 * 0.556, abs=0.1)
+    assert call("stop") == (0, "Now stopped.\n")
+    assert call("resume") == (0, "Now driving.\n")
+    assert call("cancel") == (0, "Now idle.\n")
+
+
+def test_each_spelling_of_stop_reaches_the_named_robot(call, daemon, monkeypatch):
+    monkeypatch.setenv("FIELDFLOCK_ROBOT", "not an endpoint")
+    assert "is not an endpoint" in call("stop")[0]
+    assert call("stop", "--robot", daemon.endpoint) == (0, "Now idle.\n")
+    assert call("stop", f"--robot={daemon.endpoint}") == (0, "Now idle.\n")
+
+
+def test_follow_waits_for_the_end(call, daemon, row):
+    daemon.pilot.finish_at = 1.0
+    code, out = call("follow", row, "--wait")
+    assert code == 0
+    assert "row.csv: finished" in out
+
+
+def test_interrupting_the_wait_stops_the_robot(call, daemon, row, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tools.cli.follow.describe_job", interrupt)
+    assert "a stop was sent" in call("follow", row, "--wait")[0]
+    assert daemon.pilot.mode == "stopped"
+
+
+def test_the_wait_fails_if_the_robot_stops(call, daemon, row, monkeypatch):
+    def stop(_):
+        with Robot(daemon.endpoint) as robot:
+            return robot.stop()
+
+    monkeypatch.setattr("tools.cli.follow.describe_job", stop)
+    assert "The operator stopped it." in call("follow", row, "--wait")[0]
+
+
+@pytest.mark.parametrize("option", ["--speed=0", "--speed=nan", "--offset=inf"])
+def test_follow_names_a_wrong_option(call, row, option):
+    assert option.split("=")[0] + " must be" in call("follow", row, option)[0]
+
+
+def test_record_loses_nothing_when_the_link_drops(call, daemon, tmp_path, monkeypatch):
+    from tools.formats.paths import read_waypoints
+
+    calls, trail = [], Robot.trail
+
+    def lossy(robot, first=None):
+        calls.append(first)
+        if len(calls) == 2:
+            raise NoAnswerError("no answer")
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGTERM)
+            for _ in range(5):
+                robot.stop()  # each takes a tick, and does not stop a robot that has no job
+        return trail(robot, first)
+
+    monkeypatch.setattr(Robot, "trail", lossy)
+    monkeypatch.setattr("tools.cli.record.SPACING_M", 0.09)
+    daemon.pilot.mode = "driving"
+    file = tmp_path / "taught.csv"
+    assert call("record", file)[0] == 0
+    read_waypoints(file)
+    assert calls[1] == calls[2]
+    lines = [line for line in file.read_text().splitlines() if line[0].isdigit()]
+    norths = [(float(line.split(",")[0]) - 46) * 111_195 for line in lines]
+    assert len(norths) >= 5
+    assert norths == pytest.approx([0.1 * n + norths[0] for n in range(len(norths))], abs=0.002)
+
+
+def test_record_replaces_a_file_only_by_force_and_with_a_path(call, row):
+    before = row.read_text()
+    assert "--force" in call("record", row)[0]
+    assert "nothing was written" in call("record", row, "--force", "--duration", "0.05")[0]
+    assert row.read_text() == before
+
+
+def test_stop_and_status_import_nothing_heavy(daemon):
+    script = """
+import sys
+from tools.cli.main import main
+from tools.client import Robot
+Robot.__init__.__defaults__ = ("", 30.0)
+for verb in ("stop", "status"):
+    sys.argv = ["fieldflock", verb]
+    try:
+        main()
+    except SystemExit as ending:
+        assert ending.code == 0, ending.code
+print(sorted({"numpy", "asyncio", "rich", "structlog", "pyproj"} & set(sys.modules)))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1:] == ["[]"], done.stderr
