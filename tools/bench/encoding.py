@@ -33,8 +33,6 @@ def encode_nmea(fix: Fix, heading_offset_deg: float = 0.0) -> bytes:
     east, north = fix.velocity or (0.0, 0.0)
     course = round(degrees(atan2(east, north)), 2) % 360
     motion = f"{hypot(east, north) / _KNOT_M_S:.3f},{course:.2f}"
-        f"{hypot(east, north) / _KNOT_M_S:.3f},{round(degrees(atan2(east, north)), 2) % 360:.2f}"
-    )
     bodies = [f"GNRMC,{clock},A,{place},{motion},{_DATE},,,{mode},V"]
     if fix.heading is not None:
         bearing = 90 - degrees(fix.heading) - heading_offset_deg
