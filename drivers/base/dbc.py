@@ -14,6 +14,7 @@ from profiles.errors import UserError
 from profiles.schema import Body, Profile
 
 _IMPOSSIBLE_SPEED = 50.0  # m/s
+_LARGEST_FLOAT32 = 3.4e38  # past it, cantools packs infinity without a word
 
 
 def quantities(command: Command, body: Body) -> dict[str, float]:
@@ -84,7 +85,7 @@ class DbcCodec:
 
     def encode(self, command: Command) -> list[Frame]:
         """Raises ValueError for a command that the signals cannot carry."""
-        if not (isfinite(command.speed) and abs(command.steering) < pi / 2):
+        if not (abs(command.speed) < _IMPOSSIBLE_SPEED and abs(command.steering) < pi / 2):
             raise ValueError(
                 f"speed {command.speed} and steering {command.steering} are no command"
             )
@@ -96,6 +97,8 @@ class DbcCodec:
                 * (known[each.value] if isinstance(each.value, str) else each.value)
                 for name, each in outputs.items()
             }
+            if not all(abs(value) < _LARGEST_FLOAT32 for value in values.values()):
+                raise ValueError(f"{message.name}: a value is too large")
             try:
                 data = message.encode(values)
             except (EncodeError, OverflowError) as error:

@@ -1,0 +1,147 @@
+import struct
+from math import atan, hypot, inf, nan
+from pathlib import Path
+
+import msgspec
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+import profiles
+from drivers.base.dbc import DbcCodec
+from drivers.base.driver import load_dbc
+from drivers.base.frames import Frame, TextReader, to_text
+from drivers.readings import BaseState, Command, Odometry, SteeringAngle
+from profiles.devices import Base
+from profiles.errors import UserError
+
+CART_DBC = """VERSION ""
+BU_: Host Cart
+BO_ 2147483921 Motion: 5 Host
+ SG_ Speed : 7|16@0- (0.001,0) [-4|4] "m/s" Cart
+ SG_ Angle : 23|16@0- (0.01,0) [-30|30] "°" Cart
+ SG_ Key : 39|8@0+ (1,0) [0|255] "" Cart
+BO_ 545 Left: 4 Cart
+ SG_ Speed : 7|16@0- (1,0) [0|0] "mm/s" Host
+ SG_ Angle : 23|16@0- (0.001,0) [0|0] "rad" Host
+BO_ 546 Right: 2 Cart
+ SG_ Speed : 7|16@0- (1,0) [0|0] "mm/s" Host
+BO_ 529 State: 2 Cart
+ SG_ Mode : 7|8@0+ (1,0) [0|0] "" Host
+ SG_ Fault : 15|8@0+ (1,0) [0|0] "" Host
+VAL_ 529 Mode 1 "Can" 2 "Remote" ;
+"""
+SPEED = {"signal": "Motion.Speed", "value": "speed"}
+ANGLE = {"signal": "Motion.Angle", "value": "steering", "scale": -57.29578}
+KEY = {"signal": "Motion.Key", "value": 165}
+CART = {
+    "send": [SPEED, ANGLE, KEY],
+    "speed": {"signals": ["Left.Speed", "Right.Speed"], "scale": 0.001},
+    "steering": {"signals": ["Left.Angle"]},
+    "manual": {"signal": "State.Mode", "normal": [0, 1]},
+    "faults": [{"signal": "State.Fault"}],
+}
+
+
+@pytest.fixture(scope="module")
+def codec(aroco):
+    return DbcCodec(load_dbc(aroco.base.dbc), aroco)
+
+
+@pytest.fixture
+def cart(aroco, tmp_path):
+    def make(encoding="utf-8", text=CART_DBC, **changes):
+        (file := tmp_path / "cart.dbc").write_text(text, encoding, newline="\r\n")
+        base = msgspec.convert(CART | {"dbc": str(file)} | changes, Base)
+        return DbcCodec(load_dbc(base.dbc), replace(aroco, base=base))
+
+    return make
+
+
+@given(speed=st.floats(-1.5, 3.5), radius=st.floats(2.6, 500), side=st.sampled_from([1, -1]))
+def test_every_wheel_turns_about_one_centre(codec, speed, radius, side):
+    angle = side * atan(1.2 / radius)
+    mode, *frames = codec.encode(Command(speed, angle, True))
+    sent = {frame.identifier: struct.unpack("<ff", frame.data) for frame in frames}
+    arms = radius - side * 0.55, radius + side * 0.55
+    assert mode == Frame(0x10, b"\x01")
+    assert sent[0x15] == pytest.approx([speed * hypot(a, 1.2) / radius for a in arms], abs=1e-6)
+    assert sent[0x16] == pytest.approx([speed * arm / radius for arm in arms], abs=1e-6)
+    assert sent[0x17] == pytest.approx((angle, angle))
+    assert sent[0x18] == (0, 0)
+
+
+@pytest.mark.parametrize("values", [(nan, 0), (inf, 0), (1e300, 0), (1, nan), (1, 2)])
+def test_impossible_commands_give_no_frames(codec, values):
+    with pytest.raises(ValueError, match="no command"):
+        codec.encode(Command(*values, True))
+
+
+def test_feedback_and_what_is_not(codec):
+    def pair(identifier, *values, extended=False):
+        return codec.decode(Frame(identifier, struct.pack("<ff", *values), extended), 7.0)
+
+    assert pair(0x1F, 1, 2) == [Odometry(7.0, 1.5)]
+    assert pair(0x26, 0.5, 0.25) == [SteeringAngle(7.0, 0.25)]
+    assert pair(0x1F, nan, 1) + pair(0x1F, 1e30, -1e30) + pair(0x26, 0, inf) == []
+    assert pair(0x1F, 1, 2, extended=True) + pair(0x16, 1, 2) + pair(0x7FF, 1, 2) == []
+    assert codec.decode(Frame(0x1F, b"\0\0\0\0"), 7.0) == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_another_machine_is_only_a_profile(cart, encoding):
+    codec = cart(encoding)
+    assert to_text(codec.encode(Command(-0.5, 0.1, True))) == b"T000001115FE0CFDC3A5\r"
+    left, right = Frame(545, struct.pack(">hh", 1000, 250)), Frame(546, struct.pack(">h", 2000))
+    assert codec.decode(left, 1) == codec.decode(left, 1) == [SteeringAngle(1, 0.25)]
+    assert codec.decode(right, 2) == [Odometry(2, 1.5)]
+    assert codec.decode(right, 3) == []
+    assert codec.decode(Frame(529, b"\1\0"), 4) == [BaseState(4)]
+    assert codec.decode(Frame(529, b"\2\x08"), 5) == [BaseState(5, True, "State.Fault = 8")]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"dbc": ""}, "must name the DBC"),
+        ({"dbc": "absent.dbc"}, "absent.dbc: No such file"),
+        ({"dbc": str(Path(profiles.__file__).with_name("aroco.toml"))}, "not a valid DBC.*line 1"),
+        ({"text": CART_DBC.replace("39|8", "31|8")}, "not a valid DBC.*overlapping"),
+        ({"speed": None}, "base.speed"),
+        ({"speed": {"signals": ["Left.Sped"]}}, "did you mean Left.Speed"),
+        ({"speed": {"signals": ["Left.Speed"], "scale": 0}}, "scale cannot be 0"),
+        ({"speed": {"signals": ["Motion.Speed"]}}, "also mapped"),
+        ({"send": [SPEED | {"scale": 1e300}, ANGLE, KEY]}, "too large"),
+        ({"send": [SPEED, KEY]}, "a speed and the steering"),
+        ({"send": [SPEED, ANGLE]}, "Motion.Key has no value"),
+        ({"send": [SPEED, ANGLE, KEY, KEY]}, "twice"),
+        ({"send": [SPEED, ANGLE, KEY | {"value": nan}]}, "set to nan"),
+        ({"send": [SPEED | {"scale": 2}, ANGLE, KEY]}, "cannot carry 3.5 m/s"),
+    ],
+)
+def test_a_bad_description_is_refused_with_its_place(cart, changes, words):
+    with pytest.raises(UserError, match=words):
+        cart(**changes)
+
+
+FRAMES = st.builds(Frame, st.integers(0, 0x7FF), st.binary(max_size=8)) | st.builds(
+    Frame, st.integers(0, 2**29 - 1), st.binary(max_size=8), st.just(True)
+)
+JUNK = st.sampled_from([b"", b"\xff", b"\r", b"\a", b"z\r", b"t01F8AABB", b"t01F8AA\r", b"\0" * 99])
+
+
+@given(st.lists(st.tuples(JUNK, FRAMES)), st.integers(1, 50))
+def test_slcan_text_survives_noise_and_any_cut(traffic, size):
+    text = b"".join(junk + to_text([frame]) for junk, frame in traffic)
+    reader = TextReader()
+    frames = [
+        each for at in range(0, len(text), size) for each in reader.feed(text[at : at + size])
+    ]
+    assert frames == [frame for _, frame in traffic]
+
+
+def test_slcan_time_stamps_and_refusals():
+    reader = TextReader()
+    assert (reader.feed(b"t0101abEA5F\r\a"), reader.refused) == ([Frame(0x10, b"\xab")], True)
+    assert (reader.feed(b"\a\x93\xfe"), reader.refused) == ([], False)
