@@ -41,7 +41,7 @@ def load_toml(file: Path, kind: type[Record]) -> Record:
 
 def read_toml(file: Path) -> Table:
     try:
-        table = tomllib.loads(read_text(file))
+        table = tomllib.loads(read_text(file, words_matter=True))
     except ValueError as error:
         raise UserError(f"{file} is not valid TOML: {error}.") from None
     except RecursionError:

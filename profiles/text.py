@@ -1,6 +1,7 @@
 """The one place that turns a user's file into text, however it was saved."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from profiles.errors import UserError
 
 MEGABYTE = 1_000_000
+GARBLED = re.compile(r"^[^#\n]*?([^\0-\x7f]{3}|[ÂÃ][\x80-\xbf])", re.MULTILINE)  # not in comments
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +19,12 @@ MARKS = (
 )
 
 
-def read_text(file: Path, max_bytes: int = MEGABYTE) -> str:
-    """The file's text, with every kind of line end as a line feed."""
+def read_text(file: Path, max_bytes: int = MEGABYTE, words_matter: bool = False) -> str:
+    """The file's text, with every kind of line end as a line feed.
+
+    Text that is not Unicode is read as Windows-1252. Where `words_matter`, and not only numbers,
+    text that does not look Western in that code page is refused.
+    """
     try:
         with file.open("rb") as stream:
             too_large = file.stat().st_size > max_bytes
@@ -33,6 +39,11 @@ def read_text(file: Path, max_bytes: int = MEGABYTE) -> str:
     except UnicodeDecodeError:
         # Numbers and keys are ASCII in every code page; only names and comments can come out wrong.
         text = "\0" if encoding else data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        if words_matter and (garbled := GARBLED.search(text)):
+            line = text.count("\n", 0, garbled.start()) + 1
+            raise UserError(
+                f"{file}, line {line}: the text's encoding is unclear. Save the file as UTF-8."
+            ) from None
     if "\0" in text:
         raise UserError(f"{file} is not a text file, or is damaged. Save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.geometry.arrays import Array
-from agent.geometry.legs import anchors
-from agent.geometry.spline import Points
+from agent.geometry.legs import SPARSE, anchors
+from agent.geometry.spline import Indices, Points
 from agent.geometry.waypoints import PointError
 
-SPARSE = 2.5  # m; points further apart are joined by a straight line
 FILL_STEP = 0.2  # m
 CORNER_RADIUS = 1.25  # of the tightest turn, which leaves steering in hand for corrections
 TIGHTEST_CORNER = 1.03  # the same, where there is no room for more
@@ -72,7 +71,7 @@ def fill_lines(points: Points, tightest_radius: float) -> Outline:
 
 
 def _reaches(
-    along: Array, corners: np.ndarray, turns: Array, tightest_radius: float, kept: np.ndarray
+    along: Array, corners: Indices, turns: Array, tightest_radius: float, kept: Indices
 ) -> Array:
     """How far before and after each corner its arc reaches. Neighbours share the line between."""
     tangents = np.tan(turns / 2)

@@ -25,6 +25,7 @@ from profiles.errors import UserError
 from profiles.schema import Profile
 
 SAMPLE_STEP = 0.2  # m at most
+METRES_PER_DEGREE = 111_000
 SLOWEST = 0.1  # m/s; a recording's last centimetres before a stop are slower than is useful
 
 
@@ -43,12 +44,13 @@ def fit_route(waypoints: Waypoints, profile: Profile) -> Route:
     first = 0
     try:
         points = _plane_points(waypoints, origin, speed)
+        rounding = _rounding_noise(waypoints)
         spans = split_legs(points, speed)
         if len(spans) > MAX_LEGS:
             raise PointError(spans[MAX_LEGS].first, f"the path passes its limit of {MAX_LEGS} legs")
         for span in spans:
             first = span.first
-            legs.append(_fit_leg(points, speed, span, profile))
+            legs.append(_fit_leg(points, speed, span, profile, rounding))
     except PointError as error:
         index = first + error.index
         position = f"{waypoints.lat[index]:.7f}, {waypoints.lon[index]:.7f}"
@@ -74,7 +76,7 @@ def _plane_points(waypoints: Waypoints, origin: Origin, speed: Array) -> Points:
             0 if alone else leap + 1,
             f"this point is {steps[leap] / 1000:.0f} km from its neighbour, and {limit}",
         )
-    refuse_spikes(points)
+    refuse_spikes(points, speed)
     if steps.sum() > MAX_LENGTH:
         kept = anchors(points)
         beyond = np.cumsum(np.abs(np.diff(points[kept]))) > MAX_LENGTH
@@ -83,20 +85,25 @@ def _plane_points(waypoints: Waypoints, origin: Origin, speed: Array) -> Points:
     return points
 
 
-def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile) -> Leg:
+def _rounding_noise(waypoints: Waypoints) -> float:
+    """Coordinates with few decimals make a staircase, which the fit must not take for bends."""
+    for decimals in (6, 7, 8):
+        scaled = np.concatenate([waypoints.lat, waypoints.lon]) * 10.0**decimals
+        if np.abs(scaled - scaled.round()).max() < 1e-4:
+            return METRES_PER_DEGREE / 10.0**decimals / 2
+    return 0.0
+
+
+def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile, rounding: float) -> Leg:
     points, speed = points[span.first : span.last + 1], speed[span.first : span.last + 1]
     if len(anchors(points)) == 2 and abs(points[-1] - points[0]) < SHORTEST_LEG:
         raise PointError(0, f"the path goes less than {SHORTEST_LEG:g} m from here")
     outline = fill_lines(points, 1 / profile.max_curvature)
-    spline, distances, start, end = smooth(outline, profile.max_curvature)
+    spline, distances, start, end = smooth(outline, profile.max_curvature, rounding)
 
-    # The end points may fall a little outside the knots.
-    arcs = spline.arc_lengths()
-    knots = np.concatenate([[-1.0], spline.knots, [spline.knots[-1] + 1]])
-    arcs = np.concatenate([[-1.0], arcs, [arcs[-1] + 1]])
-    first, last = np.interp([start, end], knots, arcs)
-    steps = max(ceil((last - first) / SAMPLE_STEP), 2)
-    parameters = np.interp(np.linspace(first, last, steps + 1), arcs, knots)
+    measured, arcs, _ = spline.measure(start, end)
+    steps = max(ceil(arcs[-1] / SAMPLE_STEP), 2)
+    parameters = np.interp(np.linspace(0, arcs[-1], steps + 1), arcs, measured)
     position, velocity, acceleration = spline.evaluate(parameters)
 
     stated = np.flatnonzero(speed * span.direction > STANDING_SPEED)
@@ -107,4 +114,4 @@ def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile) -> Leg:
         wanted = np.full(steps + 1, profile.control.cruise_speed_m_s)
     course = np.unwrap(np.angle(velocity))
     columns = position.real, position.imag, course, curvature_of(velocity, acceleration), wanted
-    return make_leg(span.direction, (last - first) / steps, np.column_stack(columns))
+    return make_leg(span.direction, arcs[-1] / steps, np.column_stack(columns))

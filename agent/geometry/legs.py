@@ -15,6 +15,8 @@ from agent.geometry.waypoints import PointError
 STANDING_SPEED = 0.02  # m/s; the sign of anything slower is noise
 SHORTEST_LEG = 0.25  # m; less is jitter or rolling back at a stop
 ANCHOR_SPACING = 0.4  # m; well above the noise, well below any turning radius
+SPARSE = 2.5  # m; points further apart are joined by a straight line
+STRAY_ANGLE = 0.5  # rad
 STRAY = "this point lies {:.2f} m away from the points around it. Remove or correct it"
 
 
@@ -24,14 +26,42 @@ class Span(NamedTuple):
     direction: Literal[1, -1]
 
 
-def refuse_spikes(points: Points) -> None:
+def refuse_spikes(points: Points, speed: Array) -> None:
     """Raises for a single point that leaps out of a run of close ones and back."""
     steps = np.abs(np.diff(points))
-    leap = np.minimum(steps[1:-2], steps[2:-1])
-    around = np.maximum(np.abs(points[3:-1] - points[1:-3]), np.maximum(steps[:-3], steps[3:]))
-    spikes = np.flatnonzero((leap > 0.5) & (leap > 4 * around) & (around < 2.5))
+    if len(points) < 5:
+        return
+    leap = np.minimum(steps[:-1], steps[1:])
+    padded = np.pad(steps, 1)
+    around = np.maximum(np.abs(points[2:] - points[:-2]), np.maximum(padded[:-3], padded[3:]))
+    reverses = (speed[1:-1] * speed[2:] < 0) | (speed[:-2] * speed[2:] < 0)
+    spikes = np.flatnonzero(
+        (leap > 0.35)
+        & (leap > np.where(leap > SPARSE, 4, 1.8) * around)
+        & (around < SPARSE)
+        & ~reverses
+    )
     if len(spikes):
-        raise PointError(spikes[0] + 2, STRAY.format(leap[spikes[0]]))
+        raise PointError(spikes[0] + 1, STRAY.format(leap[spikes[0]]))
+    for index, inwards in ((0, points), (len(points) - 1, points[::-1])):
+        if _starts_astray(inwards):
+            raise PointError(
+                index,
+                STRAY.format(abs(inwards[1] - inwards[0]))
+                + ", or if it is meant, add a point on the line to it",
+            )
+
+
+def _starts_astray(points: Points) -> bool:
+    """Whether the first point lies far off to the side of a path of close points."""
+    steps = np.abs(np.diff(points))
+    if len(steps) < 20 or steps[1:].max() > SPARSE:
+        return False
+    if steps[0] < max(SHORTEST_LEG, 2.5 * steps[1:10].max()):
+        return False
+    onwards = points[1:] - points[1]
+    direction = onwards[(np.abs(onwards) > ANCHOR_SPACING).argmax()]
+    return bool(abs(np.angle(direction * (points[1] - points[0]).conjugate())) > STRAY_ANGLE)
 
 
 def split_legs(points: Points, speed: Array) -> list[Span]:

@@ -9,7 +9,7 @@ place, so that straights and arcs are smoothed over metres and the transitions a
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from agent.geometry.arrays import Array
 from agent.geometry.corners import Outline
@@ -25,16 +25,20 @@ from agent.geometry.spline import (
 from agent.geometry.waypoints import PointError
 
 LEAST_NOISE = 0.0005  # m
+MEDIAN_TO_DEVIATION = 1.483
+MAX_SPREAD_PER_JITTER = 10  # leaves room for noise that drifts, as a filtered position's does
 FILLED_NOISE = 0.01  # m; lets the curvature ease into a rounded corner
 CLOUD = 0.05  # m; the points in such a stretch count as one, since a standstill's noise is shared
+MARGIN = 0.2  # m of curve past either end, for the end points to slide on
 FIRST_WIDTH = 0.45  # m, of the smoothing kernel while the noise is unknown
 WANDER = 6e-4  # 1/m³: variance of curvature gained in a metre, before it is measured
 LEAST_WANDER = 1e-6
 WANDER_LENGTH = 0.1  # m; from the square of the curvature's slope to its wander
 ADAPTIVE_PASSES = 3
 MAX_EASING = 0.05  # m that the curve may move to come within the steering's reach
-EASING_PASSES = 16
-TURN_KNOTS = 25
+EASING_NOISE = 0.01  # m
+EASING_KNOTS = 31
+EASING_PASSES = 20
 
 
 class Smoothed(NamedTuple):
@@ -44,18 +48,20 @@ class Smoothed(NamedTuple):
     end: float
 
 
-def smooth(outline: Outline, max_curvature: float) -> Smoothed:
+def smooth(outline: Outline, max_curvature: float, least_noise: float = 0.0) -> Smoothed:
     """Raises PointError for a stray point, and for a turn that is too tight to ease."""
     fit = _Fit(outline.points)
     share = fit.shares()
-    spacing = fit.spline.knots[-1] / share.sum()
+    spacing = fit.spline.length / share.sum()
     width = max(FIRST_WIDTH, 0.8 * spacing)
     for _ in range(2):
         fit.improve(share, np.full(fit.spline.spans, width**6 / spacing))
-    noise = _noise(fit.misses, outline.given, spacing / width)
+    measured = _noise(fit.misses, outline.given, spacing / width)
+    noise = max(measured, least_noise)
     _refuse_strays(fit.misses, outline, noise)
 
-    weights = share / np.where(outline.given, noise, max(noise, FILLED_NOISE)) ** 2
+    weights = share / np.where(outline.given, noise, max(measured, FILLED_NOISE)) ** 2
+    fit.respace()
     fit.improve(weights, np.full(fit.spline.spans, 1 / WANDER))
     for _ in range(ADAPTIVE_PASSES):
         fit.improve(weights, fit.stiffness())
@@ -74,6 +80,15 @@ class _Fit:
         self.spline = Spline.through(self.distances[kept], points[kept], self.distances.max())
         self.misses = points - self.spline.evaluate(self.distances)[0]
         self._settled = False
+
+    def respace(self) -> None:
+        """Makes the parameter arc length again; it began as the length of chords."""
+        parameters, arcs, positions = self.spline.measure(
+            self.distances.min() - MARGIN, self.distances.max() + MARGIN
+        )
+        self.distances = np.interp(self.distances, parameters, arcs)
+        self.spline = Spline.through(arcs, positions, arcs[-1])
+        self.misses = self.points - self.spline.evaluate(self.distances)[0]
 
     def shares(self) -> Array:
         cell = (self.distances / CLOUD).astype(np.intp)
@@ -116,12 +131,15 @@ class _Fit:
 
 def _noise(misses: Points, given: Array, spacing_in_widths: float) -> float:
     """The standard deviation across the path, from the median miss."""
-    measured = np.abs(misses[given > 0])
-    measured = measured[np.append(True, np.diff(measured) != 0)[: len(measured)]]  # no repeats
-    if len(measured) < 8:
+    misses = misses[given > 0]
+    misses = misses[np.abs(np.diff(misses, prepend=np.inf)) > 1e-9]  # a repeat tells nothing
+    if len(misses) < 8:
         return LEAST_NOISE
     absorbed = 0.39 * spacing_in_widths  # the share of the variance that went into the curve
-    return max(1.483 * float(np.median(measured)) / (1 - absorbed) ** 0.5, LEAST_NOISE)
+    spread = float(np.median(np.abs(misses))) / (1 - absorbed) ** 0.5
+    # Misses that run smoothly from point to point are bends that the first pass cut, not noise.
+    jitter = float(np.median(np.abs(np.diff(misses, 4)))) / 70**0.5
+    return max(MEDIAN_TO_DEVIATION * min(spread, MAX_SPREAD_PER_JITTER * jitter), LEAST_NOISE)
 
 
 def _refuse_strays(misses: Points, outline: Outline, noise: float) -> None:
@@ -136,30 +154,37 @@ def _refuse_strays(misses: Points, outline: Outline, noise: float) -> None:
 def _ease(fit: _Fit, weights: Array, max_curvature: float, source: Array) -> tuple[Spline, Array]:
     """Holds the curvature just within the limit wherever it has been beyond it."""
     free = fit.spline, fit.distances
-    if np.abs(fit.curvature()).max() <= 0.995 * max_curvature:
+    if np.abs(fit.curvature()).max() <= 0.998 * max_curvature:
         return free
     free_misses, stiffness = fit.misses, fit.stiffness()
-    aim = 0.98 * max_curvature
+    # Where a turn stays too tight, and does not just overshoot on entry, the points are trusted
+    # less. Otherwise the curve would flick outwards to make room.
+    lasting = uniform_filter1d(np.abs(fit.curvature()), 7, mode="nearest") > 1.01 * max_curvature
+    near = maximum_filter1d(lasting, EASING_KNOTS)[:-1]
+    stiffness[near] = np.maximum(stiffness[near], 1 / WANDER)
+    loosened = near[fit.spline.locate(fit.distances)[0]]
+    weights = np.where(loosened, np.minimum(weights, fit.shares() / EASING_NOISE**2), weights)
+    aim = 0.99 * max_curvature
+    scale = float(np.median(weights[loosened] if loosened.any() else weights))
     firmness = np.zeros(fit.spline.spans + 1)
     for _ in range(EASING_PASSES):
         curvature = fit.curvature()
-        beyond = np.abs(curvature) > 0.99 * max_curvature
-        firmness[beyond] = np.maximum(3 * firmness[beyond], 0.03 * np.median(weights))
+        beyond = np.abs(curvature) > 0.995 * max_curvature
+        firmness[beyond] = np.clip(3 * firmness[beyond], 0.03 * scale, 1e5 * scale)
         fit.improve(weights, stiffness, (np.clip(curvature, -aim, aim), firmness))
-        if np.abs(fit.curvature()).max() <= 0.995 * max_curvature:
+        if np.abs(fit.curvature()).max() <= 0.998 * max_curvature:
             break
     failed = np.abs(fit.curvature()) > max_curvature
     failed[fit.spline.locate(free[1][np.abs(fit.misses - free_misses) > MAX_EASING])[0]] = True
     if not failed.any():
         return fit.spline, fit.distances
-    # Name the first turn that easing could not mend, with the radius that it has in the file.
-    first = int(failed.argmax())
-    turn = slice(max(first - TURN_KNOTS, 0), first + TURN_KNOTS)
-    curvature = np.abs(curvature_of(*free[0].derivatives()))[turn]
-    distance = (turn.start + int(curvature.argmax())) * fit.spline.step
+    # Name the tightest turn that easing could not mend, with the radius that it has in the file.
+    curvature = np.abs(curvature_of(*free[0].derivatives()))
+    culprits = failed & (curvature > max_curvature)
+    knot = int((curvature * culprits if culprits.any() else curvature).argmax())
     raise PointError(
-        round(source[np.abs(free[1] - distance).argmin()]),
-        f"the turn here has a radius of {1 / curvature.max():.2f} m, "
+        round(source[np.abs(free[1] - knot * fit.spline.step).argmin()]),
+        f"the turn here has a radius of {1 / curvature[knot]:.2f} m, "
         f"and the machine turns no tighter than {1 / max_curvature:.2f} m",
     )
 

@@ -44,8 +44,8 @@ class Spline:
         return len(self.controls) - 3
 
     @property
-    def knots(self) -> Array:
-        return np.arange(self.spans + 1, dtype=float) * self.step
+    def length(self) -> float:
+        return self.spans * self.step
 
     def locate(self, parameters: Array) -> tuple[Indices, Array]:
         position = parameters / self.step
@@ -72,12 +72,13 @@ class Spline:
         velocity = (self.controls[2:] - self.controls[:-2]) / (2 * self.step)
         return velocity, np.diff(self.controls, 2) / self.step**2
 
-    def arc_lengths(self) -> Array:
-        """At the knots, by Simpson's rule."""
-        velocity, acceleration = self.derivatives()
-        middle = velocity[:-1] + self.step * (3 * acceleration[:-1] + acceleration[1:]) / 8
-        pace = np.abs(velocity)
-        return np.append(0.0, np.cumsum(pace[:-1] + 4 * np.abs(middle) + pace[1:]) * self.step / 6)
+    def measure(self, start: float, end: float) -> tuple[Array, Array, Points]:
+        """Close parameters from start to end, with the arc length and the position at each."""
+        parameters = np.linspace(start, end, max(ceil((end - start) / self.step), 2) + 1)
+        position, velocity, _ = self.evaluate(parameters)
+        half_turn = np.angle(velocity[1:] * velocity[:-1].conjugate()) / 2
+        arcs = np.abs(np.diff(position)) * (1 + half_turn**2 / 6)
+        return np.asarray(parameters, dtype=float), np.append(0.0, np.cumsum(arcs)), position
 
 
 def curvature_of(velocity: Points, acceleration: Points) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from agent.geometry.waypoints import MAX_POINTS, Waypoints
 from profiles.errors import UserError
 
-FASTEST = 50.0  # m/s; beyond this the column holds something else
+FASTEST = 15.0  # m/s; no profile allows more, so beyond this the column holds something else
 
 
 def check_count(count: int, source: str) -> None:

@@ -28,6 +28,8 @@ NAMES = {
 DEGREES = dict.fromkeys(("", "deg", "degrees", "dd", "wgs84"), 1.0)
 SPEED_UNITS = {"": 1.0, "ms": 1.0, "ms1": 1.0, "mps": 1.0, "mph": 0.44704}
 SPEED_UNITS |= dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6)
+# A spreadsheet's error values, such as #N/A and #REF!, are faults and not comments.
+COMMENT = re.compile(r'[ \t"]*#(?!N/A|[A-Z/0]+[!?])')
 NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 
 
@@ -48,7 +50,7 @@ def parse_csv(text: str, source: str) -> Waypoints:
     layout = _find_layout(list(islice(stream, HEADER_LINES)), source)
     stream.seek(0)
     # Comments are blanked before the reader sees them, as a quote in one would swallow lines.
-    lines = ("" if line.lstrip(' \t"').startswith("#") else line for line in stream)
+    lines = ("" if COMMENT.match(line) else line for line in stream)
     reader = csv.reader(
         islice(lines, layout.skipped, None),
         delimiter=layout.delimiter,
@@ -78,7 +80,8 @@ def parse_csv(text: str, source: str) -> Waypoints:
 
 def _find_layout(lines: list[str], source: str) -> Layout:
     """From the header, or from the first row of a file that is only numbers."""
-    for number, line in enumerate(lines, 1):
+    # A header in a comment counts only where there is no other.
+    for number, line in sorted(enumerate(lines, 1), key=lambda item: item[1].startswith("#")):
         for delimiter in DELIMITERS:
             cells = _cells(line.lstrip("#"), delimiter)
             # With spaces as delimiters, a title about latitude and longitude would pass.

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from math import nan
 from typing import Any, NamedTuple
 
@@ -103,7 +104,7 @@ def _speeds(line: Line, sizes: list[int], source: str) -> Array | None:
     if stated is None:
         stated = _romea_speeds(line.feature.get("extra"))
     if stated is None:
-        if "extra" in line.feature:
+        if "speed" in str(line.feature.get("extra")):
             raise UserError(f"{source}: put the speeds of 'extra' in a property named speed.")
         return None
     if not isinstance(stated, list):
@@ -128,15 +129,15 @@ def _speeds(line: Line, sizes: list[int], source: str) -> Array | None:
 
 
 def _romea_speeds(extra: object) -> object:
-    """Romea's tools keep a table of columns and values beside the properties."""
+    """Romea's tools keep a list of values for each part beside the properties."""
     match extra:
-        case {"columns": [*columns], "values": [*rows]} if "speed" in columns:
+        case {"columns": "speed", "values": parts}:
+            return parts
+        case {"columns": [*columns], "values": parts} if "speed" in columns:
             column = columns.index("speed")
-            if all(isinstance(row, list) and len(row) == len(columns) for row in rows):
-                speeds = [row[column] for row in rows]
-                if all(isinstance(speed, float) for speed in speeds):
-                    return speeds
-    return _lower_case(extra).get("speed")
+            with suppress(TypeError, LookupError):
+                return [[row[column] for row in part] for part in parts]
+    return None
 
 
 def _check_joins(waypoints: Waypoints, sizes: list[int]) -> None:
