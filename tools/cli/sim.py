@@ -88,7 +88,7 @@ def command(
         scenario = _on_own_path(scenario, path, machine)
     if speed:
         scenario = scenario.at_speed(speed)
-    run = _simulate_with_progress(scenario, machine, seed)
+    run = _simulate_with_progress(scenario, machine, seed, keep_traces=report is not None)
 
     print(msgspec.json.encode(run.result).decode() if as_json else _describe(run))
     if report:
@@ -113,7 +113,9 @@ def _on_own_path(scenario: Scenario, file: Path, machine: Profile) -> Scenario:
     return replace(scenario.on_route(route), summary=summary)
 
 
-def _simulate_with_progress(scenario: Scenario, machine: Profile, seed: int) -> Run:
+def _simulate_with_progress(
+    scenario: Scenario, machine: Profile, seed: int, keep_traces: bool
+) -> Run:
     progress, length = ProgressLine(), scenario.course.length
 
     def show(robot: SimulatedRobot) -> None:
@@ -122,7 +124,7 @@ def _simulate_with_progress(scenario: Scenario, machine: Profile, seed: int) -> 
             progress.show(f"Simulated {marks[-1].along_m:.0f} of {length:.0f} m")
 
     try:
-        return simulate(scenario, machine, seed, show)
+        return simulate(scenario, machine, seed, show, keep_traces=keep_traces)
     finally:
         progress.clear()
 

@@ -62,13 +62,7 @@ def error_plot(runs: Mapping[str, Run]) -> Picture:
 
 
 def _map(run: Run) -> Picture:
-    lines = run.scenario.course.lines
-    course = Series(
-        run.result.scored_against,
-        np.concatenate([line.east for line in lines]),
-        np.concatenate([line.north for line in lines]),
-        reference=True,
-    )
+    course = Series(run.result.scored_against, *run.scenario.course.points(), reference=True)
     driven = Series(
         "driven", run.trace(lambda mark: mark.truth.east), run.trace(lambda mark: mark.truth.north)
     )

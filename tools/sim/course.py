@@ -55,6 +55,11 @@ class Course(Struct, frozen=True):
     def length(self) -> float:
         return sum(line.length for line in self.lines)
 
+    def points(self) -> tuple[Array, Array]:
+        """East and north of all lines in turn."""
+        east, north = np.hstack([(line.east, line.north) for line in self.lines])
+        return east, north
+
     def beside(self, along_m: float, left_m: float, turned: float = 0.0) -> Pose:
         """A pose by the first line."""
         line = self.lines[0]
@@ -69,7 +74,7 @@ class Course(Struct, frozen=True):
     def record(self, spacing_m: float, noise_m: float, seed: int) -> Waypoints:
         """The points that a receiver would have left along it."""
         random = np.random.default_rng(seed)
-        parts = []
+        parts: list[Array] = []
         for line in self.lines:
             points = max(round(line.length / spacing_m), 1) + 1
             kept = np.linspace(0, len(line.east) - 1, points).round().astype(int)

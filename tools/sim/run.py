@@ -84,19 +84,24 @@ def simulate(
     seed: int = 0,
     each_tick: Callable[[SimulatedRobot], None] = lambda robot: None,
     machine_profile: Profile | None = None,
+    keep_traces: bool = True,
 ) -> Run:
-    """`each_tick` is called after every tick of the job, to watch or to interfere."""
+    """`each_tick` is called after every tick of the job, to watch or to interfere.
+
+    Traces of a path of many kilometres are large; without them a run holds only its first tick.
+    """
     began = perf_counter()
     job = job_for(scenario, profile, seed)
     robot = SimulatedRobot(scenario, profile, seed, machine_profile=machine_profile)
-    robot.run_until(lambda: robot.status.ready, _READY_WITHIN_S)
+    ready = robot.run_until(lambda: robot.status.ready, _READY_WITHIN_S)
     robot.order(Start(job=job))
     answer = robot.tick().answers[0]
     ordered_at = robot.truth.time
-    outputs = [robot.outputs]
+    outputs, first_mark = [robot.outputs], len(robot.machine.scorer.marks) - 1
 
     def over() -> bool:
-        outputs.append(robot.outputs)
+        if keep_traces:
+            outputs.append(robot.outputs)
         each_tick(robot)
         return robot.status.mode in ("idle", "stopped") and robot.truth.speed == 0
 
@@ -114,8 +119,10 @@ def simulate(
     if scenario.must_stop_within_m is None:
         as_expected = completed and figures.end_error_m < _ARRIVED_WITHIN_M
     else:
-        stopped = not completed and (ended or not answer.accepted)
-        as_expected = stopped and figures.travelled_m <= scenario.must_stop_within_m
+        named = any(fault.name == scenario.must_stop_for for fault in robot.status.faults)
+        stopped = ended and not completed and (named or not scenario.must_stop_for)
+        refused = ready and not answer.accepted  # as with two antennas, which need no first move
+        as_expected = (stopped or refused) and figures.travelled_m <= scenario.must_stop_within_m
     result = Result(
         scenario=scenario.name,
         profile=profile.name,
@@ -132,7 +139,7 @@ def simulate(
         duration_s=round(robot.truth.time - ordered_at, 1),
         real_time_factor=round(robot.truth.time / (perf_counter() - began), 1),
     )
-    marks = robot.machine.scorer.marks[-len(outputs) :]
+    marks = robot.machine.scorer.marks[first_mark : first_mark + len(outputs)]
     return Run(scenario, result, marks, outputs, robot.events)
 
 

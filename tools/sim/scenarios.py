@@ -32,6 +32,7 @@ class Scenario(Struct, frozen=True, kw_only=True):
     parked_turned_deg: float = -4.0
     settling_m: float = 12.0  # driven before the lateral error counts
     must_stop_within_m: float | None = None  # set where the right outcome is a safety stop
+    must_stop_for: str = ""  # the name of the fault that makes it
 
     @property
     def start(self) -> Pose:
@@ -42,10 +43,20 @@ class Scenario(Struct, frozen=True, kw_only=True):
         return self.course.record(self.path_spacing_m, self.path_noise_m, seed)
 
     def on_route(self, route: Route) -> "Scenario":
-        """The same ground and machine under a user's own path."""
+        """The same machine and kind of ground under a user's own path.
+
+        A hillside goes on for ever, since its twist was shaped for the scenario's course. A patch
+        lies the same share of the way along.
+        """
         course = course_of(route)
         settling_m = min(self.settling_m, course.length / 2)
-        return replace(self, course=course, route=route, settling_m=settling_m)
+        relief = tuple(
+            Hillside(feature.slope_deg) if isinstance(feature, Hillside) else feature
+            for feature in self.ground.relief
+        )
+        patches = tuple(_moved(patch, self.course, course) for patch in self.ground.patches)
+        ground = replace(self.ground, relief=relief, patches=patches)
+        return replace(self, course=course, route=route, ground=ground, settling_m=settling_m)
 
     def at_speed(self, speed: float) -> "Scenario":
         """Every stretch of the course at this speed."""
@@ -56,6 +67,14 @@ class Scenario(Struct, frozen=True, kw_only=True):
             self.route, legs=tuple(_leg_at(leg, speed) for leg in self.route.legs)
         )
         return replace(self, course=replace(self.course, lines=lines), route=route)
+
+
+def _moved(patch: Patch, old: Course, new: Course) -> Patch:
+    east, north = old.points()
+    share = np.hypot(east - patch.east, north - patch.north).argmin() / len(east)
+    east, north = new.points()
+    index = int(share * len(east))
+    return replace(patch, east=east.item(index), north=north.item(index))
 
 
 def _leg_at(leg: Leg, speed: float) -> Leg:
@@ -141,6 +160,7 @@ _ALL = (
         parked_along_m=5.0,
         parked_turned_deg=176.0,
         must_stop_within_m=1.0,
+        must_stop_for="wrong_way",
     ),
 )
 SCENARIOS = {scenario.name: scenario for scenario in _ALL}

@@ -1,12 +1,15 @@
 import json
 import re
+from pathlib import Path
 
+import msgspec
 import pytest
 from typer.testing import CliRunner
 
 from profiles.errors import UserError
 from tools.bench.folder import write_path
 from tools.cli.main import build
+from tools.sim.run import Result
 from tools.sim.scenarios import SCENARIOS
 
 
@@ -24,6 +27,13 @@ def test_json_repeats_for_a_seed():
     assert first["completed"]
     assert first["scored_against"] == "true course"
     assert first["figures"]["travelled_m"] == pytest.approx(35, abs=0.3)
+
+
+def test_the_keys_of_format_1_are_kept():
+    sample = (Path(__file__).parents[2] / "samples" / "sim-result-1.json").read_bytes()
+    kept, now = json.loads(sample), msgspec.to_builtins(msgspec.json.decode(sample, type=Result))
+    assert kept.keys() <= now.keys()
+    assert kept["figures"].items() <= now["figures"].items()
 
 
 def test_own_path_with_speed_offset_and_report(tmp_path):

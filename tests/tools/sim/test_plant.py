@@ -2,6 +2,7 @@ from math import atan, atanh, cos, degrees, hypot, radians, sin, tan
 
 import pytest
 from msgspec.structs import replace
+from scipy.spatial.transform import Rotation
 
 from drivers.readings import Command
 from tools.sim.ground import Ground, Hillside, Patch
@@ -62,6 +63,17 @@ def test_climbs_nose_up_and_covers_less_of_the_map(aroco):
     before, truth = drive(park(aroco, SLOPE, heading=radians(90)), 1, 0, 4)[-2:]
     assert degrees(truth.pitch) == pytest.approx(-15)
     assert (truth.north - before.north) / STEP_S == pytest.approx(0.97 * cos(truth.pitch), rel=1e-3)
+
+
+def test_body_rates_add_up_to_the_attitude_on_twisted_ground(aroco):
+    trace = drive(park(aroco, Ground(relief=(Hillside(15, 0, 20),))), 2, 0.15, 20)
+    first, last = (
+        Rotation.from_euler("xyz", (truth.roll, truth.pitch, truth.heading))
+        for truth in (trace[0], trace[-1])
+    )
+    for truth in trace[1:]:
+        first *= Rotation.from_rotvec([rate * STEP_S for rate in truth.rates])
+    assert degrees((first.inv() * last).magnitude()) < 0.25
 
 
 def test_cornering_is_limited_by_friction(aroco):

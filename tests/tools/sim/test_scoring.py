@@ -59,6 +59,14 @@ def test_turning_back_early_is_a_stop_point_error():
     assert scorer.figures().stop_point_error_m == pytest.approx(0.3)
 
 
+def test_a_users_path_gets_an_even_slope_and_a_patch_on_its_way(aroco):
+    route = fit_route(lay_out(straight(100, 1)).record(1.0, 0.0, seed=0), aroco)
+    hillside = SCENARIOS["slope"].on_route(route).ground
+    assert hillside.height(90, 100) == pytest.approx(26.8, abs=0.05)
+    (patch,) = SCENARIOS["fast"].on_route(route).ground.patches
+    assert (patch.east, patch.north) == pytest.approx((54, 0), abs=0.5)
+
+
 def test_a_run_that_never_settled_has_no_lateral_figure():
     scorer = Scorer(lay_out(straight(30, 1)), settling_m=10)
     scorer.add(at(0, 0, 0))
