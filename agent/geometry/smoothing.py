@@ -25,15 +25,18 @@ from agent.geometry.spline import (
 from agent.geometry.waypoints import PointError
 
 LEAST_NOISE = 0.0005  # m
+MOST_NOISE = 0.05  # m; wider scatter is the shape of the path
+MAX_MISS = 0.3  # m between the curve and any point
 MEDIAN_TO_DEVIATION = 1.483
 MAX_SPREAD_PER_JITTER = 10  # leaves room for noise that drifts, as a filtered position's does
-FILLED_NOISE = 0.01  # m; lets the curvature ease into a rounded corner
+ASSUMED_NOISE = 0.01  # m, where none can be measured; it eases curvature into rounded corners
 CLOUD = 0.05  # m; the points in such a stretch count as one, since a standstill's noise is shared
 MARGIN = 0.2  # m of curve past either end, for the end points to slide on
 FIRST_WIDTH = 0.45  # m, of the smoothing kernel while the noise is unknown
 WANDER = 6e-4  # 1/m³: variance of curvature gained in a metre, before it is measured
 LEAST_WANDER = 1e-6
 WANDER_LENGTH = 0.1  # m; from the square of the curvature's slope to its wander
+STRAIGHTNESS = 0.002  # 1/m²; the penalty on curvature, against that on its change
 ADAPTIVE_PASSES = 3
 MAX_EASING = 0.05  # m that the curve may move to come within the steering's reach
 EASING_NOISE = 0.01  # m
@@ -56,15 +59,21 @@ def smooth(outline: Outline, max_curvature: float, least_noise: float = 0.0) -> 
     width = max(FIRST_WIDTH, 0.8 * spacing)
     for _ in range(2):
         fit.improve(share, np.full(fit.spline.spans, width**6 / spacing))
-    measured = _noise(fit.misses, outline.given, spacing / width)
+    measured = min(_noise(fit.misses, outline.given, spacing / width), MOST_NOISE)
     noise = max(measured, least_noise)
     _refuse_strays(fit.misses, outline, noise)
 
-    weights = share / np.where(outline.given, noise, max(measured, FILLED_NOISE)) ** 2
+    weights = share / np.where(outline.given, noise, max(measured, ASSUMED_NOISE)) ** 2
     fit.respace()
     fit.improve(weights, np.full(fit.spline.spans, 1 / WANDER))
     for _ in range(ADAPTIVE_PASSES):
         fit.improve(weights, fit.stiffness())
+    misses = np.abs(fit.misses)
+    if misses.max() > MAX_MISS:
+        raise PointError(
+            round(outline.source[misses.argmax()]),
+            f"the points here are too scattered: a smooth line misses one by {misses.max():.2f} m",
+        )
     spline, distances = _ease(fit, weights, max_curvature, outline.source)
     return Smoothed(spline, distances, _end(distances[::-1], noise), _end(distances, noise))
 
@@ -91,7 +100,7 @@ class _Fit:
         self.misses = self.points - self.spline.evaluate(self.distances)[0]
 
     def shares(self) -> Array:
-        cell = (self.distances / CLOUD).astype(np.intp)
+        cell = ((self.distances - self.distances.min()) / CLOUD).astype(np.intp)
         shares: Array = 1 / np.bincount(cell)[cell]
         return shares
 
@@ -114,6 +123,9 @@ class _Fit:
         # Even a circle has a third derivative, along its tangent. Only the rest is penalised.
         turning = -(curvature_of(velocity, acceleration) ** 2) * velocity * self._settled
         adjustment.bend(THIRD_DIFFERENCE, (turning[:-1] + turning[1:]) / 2, stiffness)
+        # A faint wish for straightness decides what a few points leave open.
+        faint = np.full(len(velocity), STRAIGHTNESS * min(stiffness.min(), 1 / WANDER))
+        adjustment.bend(SECOND_DIFFERENCE, np.zeros_like(velocity), faint)
         if held:
             adjustment.bend(SECOND_DIFFERENCE, 1j * velocity * np.abs(velocity) * held[0], held[1])
         self.spline = adjustment.solve()
@@ -134,7 +146,7 @@ def _noise(misses: Points, given: Array, spacing_in_widths: float) -> float:
     misses = misses[given > 0]
     misses = misses[np.abs(np.diff(misses, prepend=np.inf)) > 1e-9]  # a repeat tells nothing
     if len(misses) < 8:
-        return LEAST_NOISE
+        return ASSUMED_NOISE
     absorbed = 0.39 * spacing_in_widths  # the share of the variance that went into the curve
     spread = float(np.median(np.abs(misses))) / (1 - absorbed) ** 0.5
     # Misses that run smoothly from point to point are bends that the first pass cut, not noise.

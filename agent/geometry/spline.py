@@ -127,8 +127,7 @@ class Adjustment:
                 self._bands[band, controls] += factor * other * weights
 
     def solve(self) -> Spline:
-        # The slight damping decides what the points leave open, as two points do a curvature.
-        self._bands[0] += 1e-12 * self._bands[0]
+        self._bands[0] *= 1 + 1e-12  # keeps rounding from making the matrix indefinite
         right = np.column_stack([self._right.real, self._right.imag])
         change = solveh_banded(self._bands, right, lower=True, check_finite=False)
         return Spline(self._spline.step, self._spline.controls + change[:, 0] + 1j * change[:, 1])

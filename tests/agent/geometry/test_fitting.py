@@ -118,6 +118,28 @@ def test_easing_a_last_turn_does_not_flick_the_other_way(aroco):
     assert np.abs(errors(route, line)[0]).max() < 0.05
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_rough_points_are_followed_or_refused(aroco, seed):
+    random = np.random.default_rng(seed)
+    steps = random.choice([0, 0.3, 1, 2.4], 2)
+    points = np.cumsum(random.choice(steps, 40) * np.exp(1j * np.cumsum(random.normal(0, 0.3, 40))))
+    try:
+        fitted = positions(fit_route(waypoints(points), aroco))
+    except UserError as error:
+        refusal = str(error)
+    else:
+        assert np.abs(fitted - points[:, None]).min(axis=1).max() < 0.4
+        return
+    assert refusal.startswith(("point ", "At "))
+
+
+@pytest.mark.parametrize("points", [[0, 0.005j, 1], [0, 2.4, 2.401 + 0.008j], [0, 0.01j, 9, 9.01]])
+def test_jitter_among_a_few_points_is_not_a_bend(aroco, points):
+    route = fit_route(waypoints(points), aroco)
+    assert route.length == pytest.approx(points[-1].real, abs=0.01)
+    assert np.abs(column(route, CURVATURE)).max() < 0.05
+
+
 def test_speeds_change_where_the_file_changes_them(aroco):
     route = fit_route(waypoints([0, 10, 20, 30, 40], [0, 1, 3, np.nan, 3]), aroco)
     speeds = Curve(route.legs[0]).sample(np.array([0, 10, 15, 30.0]))[:, SPEED]
