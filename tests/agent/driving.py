@@ -1,0 +1,43 @@
+"""Short simulated drives for the tests of the core."""
+
+from msgspec.structs import replace
+
+from agent.pilot.orders import Start
+from tools.sim.course import lay_out
+from tools.sim.robot import SimulatedRobot
+from tools.sim.run import job_for
+from tools.sim.scenarios import Scenario
+
+
+def scenario_of(*pieces, **changes):
+    return Scenario(name="test", summary="", course=lay_out(*pieces), **changes)
+
+
+def parked(scenario, profile, seed=0):
+    robot = SimulatedRobot(scenario, profile, seed)
+    robot.run_for(1.0)
+    assert robot.status.ready
+    return robot
+
+
+def ask(robot, order):
+    robot.order(order)
+    return robot.tick().answers[0]
+
+
+def started(scenario, profile, seed=0, **job_changes):
+    robot = parked(scenario, profile, seed)
+    answer = ask(robot, Start(job=replace(job_for(scenario, profile, seed), **job_changes)))
+    assert answer.accepted, answer.message
+    return robot
+
+
+def until_rest(robot, within_s=120):
+    assert robot.run_until(
+        lambda: robot.status.mode in ("idle", "stopped") and robot.truth.speed == 0, within_s
+    )
+    return robot.machine.scorer.figures()
+
+
+def fault_names(robot):
+    return {fault.name for fault in robot.status.faults}
