@@ -38,3 +38,12 @@ class Route(Struct, frozen=True):
     @property
     def length(self) -> float:
         return sum(leg.length for leg in self.legs)
+
+
+class Fence(Struct, frozen=True):
+    """A polygon in a route's plane: the outer ring, then its holes.
+
+    Each ring is rows of east and north, as little-endian float64.
+    """
+
+    rings: tuple[bytes, ...]

@@ -53,7 +53,7 @@ def command(
         raise UserError(f"--duration must be above 0 s, not {duration:g}")
     scenario, endpoint = find_scenario(name), full_endpoint(listen)
     bench = Bench(scenario, load_profile(profile))
-    path = write_path(folder, scenario.waypoints(seed=0))
+    folder.mkdir(parents=True, exist_ok=True)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -70,7 +70,8 @@ def command(
             daemon = stack.enter_context(closing(DaemonProcess(options, folder / "daemon.log")))
             daemon.wait_until_listening()
             print(plain(f"The daemon listens on {endpoint}, and logs to {daemon.log}."))
-        _suggest(path, endpoint, by_hand)
+        # Only now: a bench that found its endpoint taken must leave the other one's path alone.
+        _suggest(write_path(folder, scenario.waypoints(seed=0)), endpoint, by_hand)
         _watch(bench, daemon, duration or inf, by_hand)
     print("Where the simulated vehicle truly went, against the scenario's course:")
     print("\n".join(figure_lines(bench.machine.scorer.figures(), scenario.settling_m)))

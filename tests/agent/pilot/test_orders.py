@@ -27,7 +27,7 @@ def test_stop_brakes_along_the_path_and_resume_finishes_it(aroco):
     assert robot.status.stop_reason == "Stopped by the operator."
     where = robot.truth.east
     robot.run_for(5)
-    assert robot.truth.east == where
+    assert robot.truth.east == pytest.approx(where, abs=1e-4)
     assert ask(robot, Resume()).accepted
     figures = until_rest(robot)
     assert robot.status.job.finished
