@@ -19,12 +19,22 @@ class Body(Section, frozen=True, kw_only=True):
     ground_clearance_m: Positive
     gravity_centre_height_m: Positive
     gravity_centre_ahead_m: Positive  # of the rear axle
+    # The outline, for geofences and other machines. Unstated, it is that of the wheels.
+    nose_m: NotNegative | None = None  # ahead of the front axle
+    tail_m: NotNegative | None = None  # behind the rear axle
+    width_m: Positive | None = None
     # Tyre slip angle per m/s² of sideways load. Only a first guess: it is learnt while driving.
     slip_deg_per_m_s2: Annotated[float, Meta(ge=0.1, le=6)] = 1.3
 
     def __post_init__(self) -> None:
         if self.gravity_centre_ahead_m >= self.wheelbase_m:
             raise ValueError("gravity_centre_ahead_m must be less than wheelbase_m")
+
+    @property
+    def outline(self) -> tuple[float, float, float]:
+        """How far it reaches behind the rear axle, ahead of it, and to each side."""
+        tail, nose = (self.wheel_radius_m if m is None else m for m in (self.tail_m, self.nose_m))
+        return tail, self.wheelbase_m + nose, (self.width_m or self.track_m + 0.2) / 2
 
     @property
     def compliance(self) -> float:
@@ -74,7 +84,9 @@ class Safety(Section, frozen=True, kw_only=True):
     max_start_distance_m: Positive = 2.0
     max_path_error_m: Positive = 0.75
     max_start_angle_deg: Annotated[float, Meta(gt=0, le=60)] = 45.0
-    max_tilt_deg: Annotated[float, Meta(gt=0, le=60)] = 25.0
+    max_roll_deg: Annotated[float, Meta(gt=0, le=60)] = 20.0
+    max_pitch_deg: Annotated[float, Meta(gt=0, le=60)] = 25.0
+    require_tilt: bool = True  # false only for a gyrometer that has none, on level ground
     gnss_gap_s: Annotated[float, Meta(ge=0, le=1.5)] = 1.5  # ridden through by dead reckoning
     sensor_timeout_s: Annotated[float, Meta(ge=0.1, le=1)] = 0.3  # gyrometer and base feedback
     max_correction_age_s: Positive = 10.0

@@ -16,12 +16,15 @@ from profiles.schema import Profile
 
 LENGTHS = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0)  # in wheelbases
 LOCK_SHARE = 0.6
+NEAR = 0.06  # m and rad: the steering law removes this much sooner than any planned join
 
 
 def plan_approach(tracking: Tracking, slip: float, target: float, profile: Profile) -> Offset:
     """The shortest join that needs no more than a share of the steering; else the gentlest."""
     match, curve = tracking.match, tracking.curve
     slope = (1 - match.curvature * match.lateral) * tan(clamp(tracking.angle + slip, -1.2, 1.2))
+    if abs(match.lateral - target) < NEAR and abs(slope) < NEAR:
+        return Offset(target)
     tried = []
     for wheelbases in LENGTHS:
         length = wheelbases * profile.body.wheelbase_m

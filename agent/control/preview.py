@@ -34,10 +34,9 @@ LATERAL, ANGLE, LOAD, YAW_RATE, WHEEL, INNER, COMMAND, ONE = range(8)
 
 LEAST_SPEED = 0.4  # m/s
 FINE_STEPS, COARSE_STEPS = 10, 10
-BANDWIDTH_BY_LAG = 1.0  # rad/s times the seconds of lag from command to yaw rate
-BANDWIDTH_BY_DISTANCE = 1.5  # rad a wheelbase, which is what limits it at low speed
+BANDWIDTH_BY_LAG = 3.0  # rad/s times the seconds of lag from command to yaw rate
+BANDWIDTH_BY_DISTANCE = 2.8  # rad a wheelbase, which is what limits it at low speed
 DAMPING = 0.7  # weight of the sideways speed, in units of the bandwidth
-FEEDFORWARD = 0.8  # the share of the path's own steering that costs nothing
 
 
 def steer(
@@ -91,8 +90,6 @@ def steer(
         [lateral[1:] * roots, np.diff(lateral, axis=0) / roots * DAMPING / bandwidth]
     )
     issued = np.concatenate([[-PERIOD], times[len(sent) : -1] - actuator.dead_time])
-    acting = np.interp(issued + lag, times, travel)
-    nominal = direction * wheelbase * np.interp(acting, lane.travel, lane.curvature)
     # This weight puts the closed loop's poles near the bandwidth, whatever the speed.
     smoothness = (speed**2 / wheelbase) ** 2 / bandwidth**6
     limit = profile.steering.max_angle
@@ -100,7 +97,6 @@ def steer(
         errors,
         smoothness,
         np.diff(issued),
-        FEEDFORWARD * np.diff(nominal),
         tangent(actuator.commands[0]),
         (tangent(-limit), tangent(limit)),
         profile.steering.max_rate,
@@ -171,7 +167,6 @@ def _solve(
     errors: Array,
     smoothness: float,
     intervals: Array,
-    free_changes: Array,
     last: float,
     bounds: tuple[float, float],
     max_rate: float,
@@ -180,8 +175,8 @@ def _solve(
     size = len(intervals)
     differences = np.eye(size) - np.eye(size, k=-1)
     weighted = differences.T / intervals
-    expected = free_changes.copy()
-    expected[0] += last
+    expected = np.zeros(size)
+    expected[0] = last
     accuracy, accuracy_target = errors[:, 1:].T @ errors[:, 1:], -errors[:, 1:].T @ errors[:, 0]
     effort, effort_target = weighted @ differences, weighted @ expected
     for _ in range(6):
@@ -196,7 +191,7 @@ def _solve(
 
 def _bounded(hessian: Array, target: Array, low: float, high: float) -> Array:
     """Pins the commands that pass a bound and solves for the rest, a few times over."""
-    plan: Array = np.linalg.solve(hessian, target)
+    plan: Array = np.asarray(np.linalg.solve(hessian, target), dtype=np.float64)
     loose = np.ones(len(plan), dtype=bool)
     for _ in range(4):
         outside = (plan < low) | (plan > high)

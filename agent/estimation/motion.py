@@ -38,9 +38,12 @@ class MotionMerger(Struct):
     latest: Motion = field(default_factory=Motion)
     wheels: Odometry | None = None
     smooth_speed: float = 0.0
-    moved_at: float = 0.0
+    moved_at: float = -STILL_TIME
     steering: float = 0.0
     gyro_at: float | None = None
+    # Of the roll and pitch rates, which leak into the yaw rate on a slope. Learnt at rest.
+    level_bias: tuple[float, float] = (0.0, 0.0)
+    rest_samples: int = 0
 
     def merge(self, readings: tuple[Reading, ...], profile: Profile) -> list[Motion]:
         """One sample for each gyrometer reading; without those, for each of the wheels."""
@@ -72,12 +75,19 @@ class MotionMerger(Struct):
             and reading.time - self.wheels.time < profile.safety.sensor_timeout_s
             and reading.time - self.moved_at > STILL_TIME
         )
+        rolling, pitching = (reading.rates[axis] - self.level_bias[axis] for axis in (0, 1))
+        if still and has_gyro and abs(rolling) + abs(pitching) < 0.05:
+            self.rest_samples = min(self.rest_samples + 1, 200)
+            self.level_bias = (
+                self.level_bias[0] + rolling / self.rest_samples,
+                self.level_bias[1] + pitching / self.rest_samples,
+            )
         roll, pitch = reading.tilt or (self.latest.roll, self.latest.pitch)
         self.latest = Motion(
             time=max(reading.time, self.latest.time),
             wheel_speed=0.0 if still or self.wheels is None else self.wheels.speed,
             steering=self.steering,
-            rates=reading.rates,
+            rates=(rolling, pitching, reading.rates[2]),
             roll=roll,
             pitch=pitch,
             still=still,

@@ -6,7 +6,7 @@ so slip is known before it shows as an error. Nothing divides by the speed: at r
 nothing and is not learnt.
 """
 
-from math import cos, exp, hypot, sin
+from math import cos, exp, hypot, sin, sqrt
 
 import numpy as np
 from msgspec import Struct, field
@@ -20,8 +20,8 @@ from profiles.schema import Profile
 EAST, NORTH, YAW, GYRO_BIAS, SCALE, COMPLIANCE, DRIFT, LATENCY = range(8)
 
 DRIFT_LENGTH = 4.0  # m over which slip that the load does not explain fades
-DRIFT_SIGMA = 0.008  # rad
-COMPLIANCE_SIGMA = 0.012  # rad per m/s²: from firm to wet ground
+DRIFT_SIGMA = 0.005  # rad
+COMPLIANCE_SIGMA = 0.016  # rad per m/s²: from firm to wet ground
 COMPLIANCE_LENGTH = 8.0  # m in which the ground may change that much
 COMPLIANCE_RANGE = (0.001, 0.12)
 POSITION_SIGMA = 0.012  # m, RTK fixed
@@ -141,7 +141,7 @@ class PoseFilter(Struct):
                 + (0.01 * (state[YAW] - yaw)) ** 2
                 + 0.03**2 * blind_metres,
                 5e-5**2 * seconds,
-                0.004**2 * metres,
+                (0.004 + 0.08 * abs(self.motion.pitch)) ** 2 * metres,  # wheels slip on a grade
                 COMPLIANCE_SIGMA**2 * room * metres / COMPLIANCE_LENGTH,
                 DRIFT_SIGMA**2 * 2 * metres / DRIFT_LENGTH,
                 2e-4**2 * turning_seconds,
@@ -231,11 +231,11 @@ class PoseFilter(Struct):
 
     @property
     def position_sigma(self) -> float:
-        return float(self.covariance[EAST, EAST] + self.covariance[NORTH, NORTH]) ** 0.5
+        return sqrt(self.covariance[EAST, EAST] + self.covariance[NORTH, NORTH])
 
     @property
     def yaw_sigma(self) -> float:
-        return float(self.covariance[YAW, YAW]) ** 0.5
+        return sqrt(self.covariance[YAW, YAW])
 
     def _resting(self, motion: Motion) -> bool:
         """Still wheels under a body that turns mean that the machine is being moved."""

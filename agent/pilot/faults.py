@@ -51,6 +51,9 @@ FAULTS = {
     "imu_stuck": Fault(
         "stop", "The gyrometer repeats one reading while moving", "Restart it.", blind=True
     ),
+    "tilt_stale": Fault(
+        "stop", "The IMU gives no valid roll and pitch", "Set it to send Euler angles."
+    ),
     "odometry_stale": Fault(
         "stop",
         "No wheel speed from the base",
@@ -103,6 +106,15 @@ FAULTS = {
         "stop",
         "Creeping did not show the heading",
         "Check that the machine can move and that its wheel speed is right.",
+    ),
+    "outside_geofence": Fault(
+        "stop", "The machine is outside the geofence", "Drive it back inside by hand."
+    ),
+    "geofence_ahead": Fault(
+        "stop", "The machine is about to reach the geofence", "Check the path and the steering."
+    ),
+    "heartbeat_lost": Fault(
+        "stop", "The operator's heartbeat is lost", "Restore the link to the operator's computer."
     ),
     "no_progress": Fault(
         "stop", "The machine does not advance as commanded", "Look for what holds it back."

@@ -1,6 +1,6 @@
 """The job of following a route: leg after leg, each from rest to rest."""
 
-from math import degrees, isfinite, radians
+from math import degrees, inf, isfinite, radians
 from typing import Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from agent.geometry.curve import Curve
 from agent.geometry.lane import Lane, lane_ahead
 from agent.geometry.offset import Offset
 from agent.geometry.placing import closest, passes, starting_place
+from agent.pilot import geofence
 from agent.pilot.faults import Findings
 from agent.pilot.orders import FollowJob, Progress
 from agent.pilot.status import JobReport
@@ -41,6 +42,8 @@ class Follow(Struct):
     lateral: float = 0.0
     reference: float = 0.0  # speed, as a magnitude
     servo: CurvatureServo = field(default_factory=CurvatureServo)
+    fence_cap: float = inf
+    unwatched: float = 0.0  # seconds since the operator's last heartbeat
     crept: float = 0.0
     commanded: float = 0.0  # metres asked for since `checkpoint`
     checkpoint: tuple[float, float] | None = None
@@ -82,7 +85,7 @@ class Follow(Struct):
             )
         if not resuming and route.length - along < 0.5:
             return "The robot stands at the end of the path. Bring it to the start."
-        self.leg, self.distance = place.leg, place.distance
+        self.leg, self.distance, self.unwatched = place.leg, place.distance, 0.0
         self._begin_leg()
         return ""
 
@@ -102,7 +105,20 @@ class Follow(Struct):
     def check(
         self, tracking: Tracking, estimate: Estimate, expected_speed: float, profile: Profile
     ) -> Findings:
-        run = abs(expected_speed) * PERIOD
+        found = self._check_tracking(tracking, estimate, abs(expected_speed) * PERIOD, profile)
+        if self.job.fence and (estimate.oriented or self.phase == "aiming"):
+            fenced, self.fence_cap = geofence.guard(
+                self.job.fence, estimate, tracking.curve.direction, expected_speed, profile
+            )
+            found |= fenced
+        self.unwatched += PERIOD
+        if self.job.heartbeat_s is not None and self.unwatched > self.job.heartbeat_s:
+            found["heartbeat_lost"] = f"for {self.job.heartbeat_s:g} s"
+        return found
+
+    def _check_tracking(
+        self, tracking: Tracking, estimate: Estimate, run: float, profile: Profile
+    ) -> Findings:
         if not estimate.oriented:
             self.crept += run
             return {"heading_not_found": ""} if self.crept > LONGEST_CREEP else {}
@@ -160,6 +176,7 @@ class Follow(Struct):
             lateral_error_m=direction * self.lateral - self.job.offset_m,
             offset_m=self.job.offset_m,
             target_speed_m_s=direction * self.reference,
+            heartbeat_s=self.job.heartbeat_s,
         )
 
     def _astray(self, tracking: Tracking, profile: Profile) -> bool:
@@ -167,7 +184,7 @@ class Follow(Struct):
 
     def _top_speed(self, estimate: Estimate, profile: Profile) -> float:
         drive = profile.drive
-        top = min(drive.max_speed_m_s, self.job.max_speed_m_s or drive.max_speed_m_s)
+        top = min(drive.max_speed_m_s, self.job.max_speed_m_s or inf, self.fence_cap)
         if self.curve.direction < 0:
             top = min(top, drive.max_reverse_speed_m_s)
         return top if estimate.oriented else min(top, profile.control.creep_speed_m_s)
@@ -197,7 +214,7 @@ class Follow(Struct):
             aimed = abs(estimate.steering - reachable) < 0.05
             if aimed or self.phase_time > LONGEST_AIMING + swing_time:
                 self.phase, self.phase_time = "running", 0.0
-        if self.phase == "running" and lane.to_go <= pace * (profile.drive.lag_s + PERIOD / 2):
+        if self.phase == "running" and lane.to_go <= pace * profile.drive.lag_s:
             self.phase, self.phase_time, self.reference = "docking", 0.0, 0.0
         elif self.phase == "docking" and pace < 0.015:
             if self.leg + 1 == len(self.job.route.legs):

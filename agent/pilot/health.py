@@ -1,6 +1,6 @@
 """Checks of the machine and its devices. They run with or without a job."""
 
-from math import acos, cos, degrees, hypot
+from math import degrees, hypot
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -50,6 +50,8 @@ class Health(Struct):
                 self.frozen["imu"] = (
                     last is not None and replace(last, time=reading.time) == reading
                 )
+                if reading.tilt is not None:
+                    self.heard_at["tilt"] = reading.time
             elif isinstance(reading, Fix):
                 before, self.fix = self.fix, reading
                 place = reading.lat, reading.lon
@@ -71,7 +73,7 @@ class Health(Struct):
             | self._silent(now, profile)
             | self._implausible(now, estimator, estimate)
             | self._base(now)
-            | self._tilt(estimate, profile)
+            | self._tilt(now, estimate, profile)
             | self._timing(now)
         )
 
@@ -147,11 +149,17 @@ class Health(Struct):
             found["can_send_failed"] = self.send_failure.problem
         return found
 
-    def _tilt(self, estimate: Estimate, profile: Profile) -> Findings:
-        tilt = degrees(acos(cos(estimate.roll) * cos(estimate.pitch)))
-        if tilt <= 0.85 * profile.safety.max_tilt_deg:
-            return {}
-        return {"tilt" if tilt > profile.safety.max_tilt_deg else "tilt_high": f"{tilt:.0f}°"}
+    def _tilt(self, now: float, estimate: Estimate, profile: Profile) -> Findings:
+        timeout = profile.safety.sensor_timeout_s
+        without = now - self.heard_at.get("tilt", -1e9) > 2 * timeout
+        if profile.safety.require_tilt and without and self._age(now, Inertial) <= timeout:
+            return {"tilt_stale": ""}
+        roll, pitch = abs(degrees(estimate.roll)), abs(degrees(estimate.pitch))
+        share, detail = max(
+            (roll / profile.safety.max_roll_deg, f"{roll:.0f}° of roll"),
+            (pitch / profile.safety.max_pitch_deg, f"{pitch:.0f}° of pitch"),
+        )
+        return {} if share <= 0.9 else {"tilt" if share > 1 else "tilt_high": detail}
 
     def _timing(self, now: float) -> Findings:
         interval, self.ticked_at = 0.0 if self.ticked_at is None else now - self.ticked_at, now

@@ -32,7 +32,7 @@ class Limiter(Struct):
             reverse = min(drive.max_reverse_speed_m_s, drive.max_speed_m_s)
             settled = clamp(settled, -reverse, drive.max_speed_m_s)
         self.expected_speed += share * (clamp(settled, slowest, fastest) - self.expected_speed)
-        if settled == 0 and abs(self.expected_speed) < 0.005:
+        if settled == 0 and abs(self.expected_speed) < 0.01:
             self.expected_speed = 0.0
         angle = wanted.steering if isfinite(wanted.steering) else self.last.steering
         if wanted.engaged:

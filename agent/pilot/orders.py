@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from agent.geometry.route import Route
+from agent.geometry.route import Fence, Route
 
 
 class FollowJob(Struct, frozen=True, kw_only=True, tag="follow", forbid_unknown_fields=True):
@@ -13,6 +13,8 @@ class FollowJob(Struct, frozen=True, kw_only=True, tag="follow", forbid_unknown_
     route: Route
     offset_m: float = 0.0  # to the left of the direction of travel on forward legs
     max_speed_m_s: float | None = None
+    fence: Fence | None = None
+    heartbeat_s: float | None = None  # stop when no Heartbeat has come for this long
 
 
 Job = FollowJob
@@ -43,6 +45,12 @@ class Cancel(_Order, frozen=True, kw_only=True, tag="cancel"):
     """Stop, drop the job and hand the base back to its manual controls."""
 
 
+class Heartbeat(_Order, frozen=True, kw_only=True, tag="heartbeat"):
+    """The operator is still watching this job. It never starts a machine."""
+
+    job_id: str
+
+
 class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     """From the daemon itself after a restart: hold this job and wait for Resume."""
 
@@ -50,7 +58,7 @@ class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     progress: Progress
 
 
-Order = Start | Stop | Resume | Cancel | Restore
+Order = Start | Stop | Resume | Cancel | Heartbeat | Restore
 
 
 class Answer(Struct, frozen=True):

@@ -14,7 +14,7 @@ from agent.pilot.follow import Follow
 from agent.pilot.health import Health
 from agent.pilot.limiter import Limiter
 from agent.pilot.modes import Supervisor
-from agent.pilot.orders import Answer, Cancel, Job, Order, Restore, Resume, Start, Stop
+from agent.pilot.orders import Answer, Cancel, Heartbeat, Job, Order, Restore, Resume, Start, Stop
 from agent.pilot.status import Status
 from agent.pilot.tick import Inputs, Outputs
 from drivers.readings import Command
@@ -114,7 +114,7 @@ class Pilot:
                     supervisor.hold("Stopped by the operator.")
             case Cancel():
                 done = "The job is cancelled." if self.job else "There is no job."
-                state.cancelling = True
+                state.cancelling = state.task is not None or supervisor.engaged
                 if supervisor.mode != "idle":
                     supervisor.hold("Cancelled by the operator.")
             case Start(job=job):
@@ -126,6 +126,12 @@ class Pilot:
                     refusal = "There is no job to resume."
                 elif supervisor.mode != "driving":
                     refusal = self._set_off(state.task, estimate, findings, True, done)
+            case Heartbeat(job_id=job_id):
+                done = "Heard."
+                if state.task and state.task.job.id == job_id:
+                    state.task.unwatched = 0.0
+                else:
+                    refusal = "That is not the robot's job."
             case Restore(job=job, progress=progress):
                 done = f"Holding {job.name} from before the restart. Resume or cancel it."
                 if self.job or not 0 <= progress.leg < len(job.route.legs):

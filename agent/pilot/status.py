@@ -50,6 +50,7 @@ class JobReport(Struct, frozen=True, kw_only=True):
     lateral_error_m: float  # by the robot's own estimate; left positive
     offset_m: float
     target_speed_m_s: float
+    heartbeat_s: float | None = None
 
 
 class LearntReport(Struct, frozen=True, kw_only=True):
