@@ -1,4 +1,4 @@
-"""The checks that points from every path format go through."""
+"""The checks that points from every format go through."""
 
 import numpy as np
 
@@ -14,11 +14,22 @@ def check_count(count: int, source: str) -> None:
 
 
 def checked(waypoints: Waypoints, order: str) -> Waypoints:
-    """`order` tells the user how this format orders latitude and longitude."""
-    lat, lon, count = waypoints.lat, waypoints.lon, len(waypoints.lat)
-    if count < 2:
+    """A path's points, if they and their speeds pass."""
+    if (count := len(waypoints.lat)) < 2:
         found = "only one point" if count else "no points"
         raise UserError(f"{waypoints.source} has {found}; a path needs at least two.")
+    check_positions(waypoints, order)
+    if waypoints.speed is not None and (fast := np.abs(waypoints.speed) > FASTEST).any():
+        index = int(fast.argmax())
+        raise UserError(
+            f"{waypoints.place(index)}: {waypoints.speed[index]:g} is not a ground speed in m/s."
+        )
+    return waypoints
+
+
+def check_positions(waypoints: Waypoints, order: str) -> None:
+    """`order` tells the user how this format orders latitude and longitude."""
+    lat, lon = waypoints.lat, waypoints.lon
     for wrong, reason in (
         (~np.isfinite(lat) | ~np.isfinite(lon), "is not a position"),
         (
@@ -36,9 +47,3 @@ def checked(waypoints: Waypoints, order: str) -> Waypoints:
             index = int(wrong.argmax())
             position = f"latitude {lat[index]:.10g}, longitude {lon[index]:.10g}"
             raise UserError(f"{waypoints.place(index)}: {position} {reason}.")
-    if waypoints.speed is not None and (fast := np.abs(waypoints.speed) > FASTEST).any():
-        index = int(fast.argmax())
-        raise UserError(
-            f"{waypoints.place(index)}: {waypoints.speed[index]:g} is not a ground speed in m/s."
-        )
-    return waypoints

@@ -19,6 +19,7 @@ from profiles.text import quoted
 from tools.formats.coordinates import check_count, checked
 
 DELIMITERS = ",;\t| "
+ORDER = "Name the columns in a header such as lat,lon"
 HEADER_LINES = 100  # searched for the header
 NAMES = {
     "latitude": ("lat", "latitude"),
@@ -44,10 +45,15 @@ class Layout(NamedTuple):
 
 
 def parse_csv(text: str, source: str) -> Waypoints:
+    return checked(parse_points(text, source, with_speeds=True), ORDER)
+
+
+def parse_points(text: str, source: str, with_speeds: bool) -> Waypoints:
+    """The rows, not yet checked as positions."""
     if text.count("\n") > 3 * MAX_POINTS:
         raise UserError(f"{source} has too many lines; the limit is {MAX_POINTS} points.")
     stream = StringIO(text)
-    layout = _find_layout(list(islice(stream, HEADER_LINES)), source)
+    layout = _find_layout(list(islice(stream, HEADER_LINES)), source, with_speeds)
     stream.seek(0)
     # Comments are blanked before the reader sees them, as a quote in one would swallow lines.
     lines = ("" if COMMENT.match(line) else line for line in stream)
@@ -74,11 +80,10 @@ def parse_csv(text: str, source: str) -> Waypoints:
         raise UserError(f"{source}, line {places[-1]}: the last line looks cut off. Remove it.")
     lat, lon, speed = np.array(values).reshape(-1, 3).T.copy()
     stated = None if np.isnan(speed).all() else speed * layout.speed_unit
-    waypoints = Waypoints(lat, lon, stated, places, source)
-    return checked(waypoints, "Name the columns in a header such as lat,lon")
+    return Waypoints(lat, lon, stated, places, source)
 
 
-def _find_layout(lines: list[str], source: str) -> Layout:
+def _find_layout(lines: list[str], source: str, with_speeds: bool) -> Layout:
     """From the header, or from the first row of a file that is only numbers."""
     # A header in a comment counts only where there is no other.
     for number, line in sorted(enumerate(lines, 1), key=lambda item: item[1].startswith("#")):
@@ -87,7 +92,7 @@ def _find_layout(lines: list[str], source: str) -> Layout:
             # With spaces as delimiters, a title about latitude and longitude would pass.
             if delimiter == " " and not all(_column(cell) for cell in cells):
                 continue
-            if layout := _header(cells, delimiter, number, source):
+            if layout := _header(cells, delimiter, number, source, with_speeds):
                 return layout
     for number, line in enumerate(lines, 1):
         for delimiter in ";\t, ":
@@ -98,10 +103,12 @@ def _find_layout(lines: list[str], source: str) -> Layout:
             if titles or len(cells) > 3:
                 raise UserError(
                     f"{source}, line {number}: no header above this line names the columns "
-                    "lat and lon (in WGS84 degrees) and, if you wish, speed."
+                    f"lat and lon (in WGS84 degrees){' and, if you wish, speed' * with_speeds}."
                 )
-            return Layout(delimiter, number - 1, len(cells), speed=2 if len(cells) == 3 else None)
-    raise UserError(f"{source} has no header that names the columns, such as lat,lon,speed.")
+            speed = 2 if with_speeds and len(cells) == 3 else None
+            return Layout(delimiter, number - 1, len(cells), speed=speed)
+    example = "lat,lon,speed" if with_speeds else "lat,lon"
+    raise UserError(f"{source} has no header that names the columns, such as {example}.")
 
 
 def _is_title(line: str) -> bool:
@@ -127,11 +134,16 @@ def _column(cell: str) -> tuple[str, str] | None:
     return None
 
 
-def _header(cells: list[str], delimiter: str, line: int, source: str) -> Layout | None:
+def _header(
+    cells: list[str], delimiter: str, line: int, source: str, with_speeds: bool
+) -> Layout | None:
     found: dict[str, list[tuple[int, float]]] = {meaning: [] for meaning in NAMES}
     unknown_speed = None
     for index, cell in enumerate(cells):
-        if column := _column(cell):
+        column = _column(cell)
+        if not with_speeds and (column is None or column[0] == "speed"):
+            continue
+        if column:
             meaning, unit = column
             units = SPEED_UNITS if meaning == "speed" else DEGREES
             if unit in units:

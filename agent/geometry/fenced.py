@@ -1,0 +1,120 @@
+"""Decides whether a route stays inside its geofence. Both come over the link, untrusted."""
+
+import re
+from math import ceil, pi
+
+import numpy as np
+import shapely
+
+from agent.geometry.arrays import Array
+from agent.geometry.curve import COURSE, EAST, NORTH, Curve
+from agent.geometry.fence import outlines
+from agent.geometry.geodesy import to_globe
+from agent.geometry.route import Fence, Origin, Route
+from profiles.errors import UserError
+from profiles.schema import Body, Profile
+
+MARGIN = 0.3  # m round the outline
+MAX_POINTS = 20_000  # of all rings together; the control task searches them at every tick
+MAX_RINGS = 1_000
+MAX_REACH = 500_000.0  # m from the origin
+POINT_BYTES = 16
+SPACING = 0.2  # m between the poses that are tried
+SLICE = 200  # poses at a time, so that no one call keeps the interpreter from the control task
+FLAWS = {
+    "Self-intersection": "crosses itself",
+    "Ring Self-intersection": "touches itself",
+    "Hole lies outside shell": "has a hole outside it",
+    "Holes are nested": "has a hole inside another hole",
+    "Interior is disconnected": "is cut in two by its holes",
+    "Too few points in geometry component": "has a ring of fewer than three different corners",
+}
+
+
+def check_fence(route: Route, fence: Fence, profile: Profile, offset_m: float = 0.0) -> None:
+    """Raises UserError with the place and the reason. The route has passed `check_route`."""
+    area = _checked_area(fence, route.origin)
+    start = 0.0
+    for leg in route.legs:
+        curve = Curve(leg)
+        if (distance := _first_exit(curve, area, profile.body, offset_m)) is not None:
+            (east,), (north,), _ = pose = _poses(curve, np.array([distance]), offset_m)
+            lat, lon = to_globe(route.origin, float(east), float(north))
+            outline = shapely.polygons(outlines(*pose, profile.body)[0])
+            fault = (
+                f"come within {MARGIN:g} m of the geofence"
+                if area.contains(outline)
+                else "be outside the geofence"
+            )
+            shifted = f", at its offset of {offset_m:g} m," if offset_m else ""
+            raise UserError(
+                f"At {start + distance:.1f} m along the path ({lat:.7f}, {lon:.7f}) "
+                f"the machine{shifted} would {fault}."
+            )
+        start += curve.length
+
+
+def flaw_of(area: shapely.Polygon) -> tuple[str, float, float] | None:
+    """What makes a polygon unusable, and east and north of the place."""
+    reason = shapely.is_valid_reason(area)
+    found = re.fullmatch(r"(.*)\[(\S+) (\S+)\]", str(reason))
+    if found is None:
+        return None if area.is_valid else ("is not a polygon", *area.bounds[:2])
+    return FLAWS.get(found[1], "is not a simple polygon"), float(found[2]), float(found[3])
+
+
+def _checked_area(fence: Fence, origin: Origin) -> shapely.Polygon:
+    if not fence.rings:
+        raise UserError("The geofence is empty.")
+    if len(fence.rings) > MAX_RINGS:
+        raise UserError(f"The geofence has {len(fence.rings)} rings; the limit is {MAX_RINGS}.")
+    if (count := sum(map(len, fence.rings)) // POINT_BYTES) > MAX_POINTS:
+        raise UserError(f"The geofence has {count} points; the limit is {MAX_POINTS}.")
+    outer, *holes = (_checked_ring(ring, number) for number, ring in enumerate(fence.rings, 1))
+    # Not `area_of`: the control task may be using that one, and GEOS's indexes are not thread-safe.
+    area = shapely.Polygon(outer, holes)
+    if flaw := flaw_of(area):
+        lat, lon = to_globe(origin, *flaw[1:])
+        raise UserError(f"The geofence {flaw[0]} at ({lat:.7f}, {lon:.7f}).")
+    shapely.prepare(area)
+    return area
+
+
+def _checked_ring(ring: bytes, number: int) -> Array:
+    damaged = f"Ring {number} of the geofence is damaged"
+    if len(ring) % POINT_BYTES:
+        raise UserError(f"{damaged}: its last point is cut off.")
+    points = np.frombuffer(ring, dtype="<f8").reshape(-1, 2)
+    if len(points) < 3:
+        raise UserError(f"{damaged}: it has fewer than three points.")
+    sane = (np.abs(points) <= MAX_REACH).all(axis=1)
+    if not sane.all():
+        raise UserError(f"{damaged}: point {sane.argmin() + 1} is not finite or is too far away.")
+    return points
+
+
+def _poses(curve: Curve, distances: Array, offset: float) -> tuple[Array, Array, Array]:
+    rows = curve.sample(distances)
+    yaw = rows[:, COURSE] + (0.0 if curve.direction > 0 else pi)
+    return rows[:, EAST] - offset * np.sin(yaw), rows[:, NORTH] + offset * np.cos(yaw), yaw
+
+
+def _first_exit(curve: Curve, area: shapely.Polygon, body: Body, offset: float) -> float | None:
+    steps = max(ceil(curve.length / SPACING), 1)
+    for first in range(0, steps, SLICE):
+        distances = np.arange(first, min(first + SLICE, steps) + 1) * (curve.length / steps)
+        corners = outlines(*_poses(curve, distances, offset), body, MARGIN)
+        if area.contains(_hulls(corners.reshape(1, -1, 2))[0]):
+            continue
+        # What is swept between two poses, so that no spike slips between their corners.
+        swept = _hulls(np.concatenate([corners[:-1], corners[1:]], axis=1))
+        inside = np.asarray(shapely.contains(area, swept))
+        if not inside.all():
+            index = int(inside.argmin())
+            at_start = not area.contains(shapely.Polygon(corners[index]))
+            return float(distances[index if at_start else index + 1])
+    return None
+
+
+def _hulls(points: Array) -> np.ndarray[tuple[int, ...], np.dtype[np.object_]]:
+    return np.asarray(shapely.convex_hull(shapely.linestrings(points)))
