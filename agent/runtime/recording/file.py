@@ -1,0 +1,137 @@
+"""One MCAP file of a field log, while it is being written."""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+from mcap.writer import Writer
+from msgspec import Struct
+
+from agent.pilot.tick import Event, Inputs, Outputs
+from agent.runtime.recording import format as log_format
+from agent.runtime.recording.format import BlobPiece, Opening, RawBytes, Timing
+from agent.runtime.recording.schemas import LOG_LEVELS, LocationFix, Log, Stamp, schema_of
+
+PIECE_BYTES = 256 * 1024  # small enough that no step holds the interpreter lock for long
+
+Traffic = Sequence[tuple[str, float, bytes]]  # channel, time, data
+
+
+class Tick(Struct, frozen=True):
+    number: int
+    inputs: Inputs
+    outputs: Outputs
+    timing: Timing
+
+
+class LogFile:
+    """Times are monotonic; `epoch_ns` turns them into the log's time.
+
+    `claim(size, coming)` is asked before each byte string is stored, and may raise OSError.
+    """
+
+    def __init__(self, path: Path, epoch_ns: int, claim: Callable[[int, int], object]) -> None:
+        self.path = path
+        self._epoch_ns = epoch_ns
+        self._claim = claim
+        self._stream = path.open("xb")
+        self._mcap = Writer(self._stream, chunk_size=PIECE_BYTES)
+        self._channels: dict[str, int] = {}
+        self._blobs: set[str] = set()
+        self._time_ns = 0
+        self._tick = 0
+
+    @property
+    def size(self) -> int:
+        return self._stream.tell()
+
+    def begin(self, time: float, opening: Opening) -> None:
+        self._mcap.start(library=f"fieldflock {opening.version}")
+        self._set_time(time)
+        self._tick = opening.first_tick
+        self._add_exactly(log_format.OPENING, opening)
+        if opening.lost_ticks:
+            message = f"{opening.lost_ticks} ticks before this were not logged. {opening.loss}"
+            self._add_event(Event("warning", "log_gap", message))
+
+    def add_tick(self, tick: Tick) -> None:
+        self._set_time(tick.inputs.time)
+        self._tick = tick.number
+        self._add_exactly(log_format.INPUTS, tick.inputs)
+        self._add(log_format.TIMING, tick.timing)
+        self._add_exactly(log_format.OUTPUTS, tick.outputs)
+        if pose := tick.outputs.status.pose:
+            place = LocationFix(
+                timestamp=self._stamp(),
+                frame_id="rear_axle",
+                latitude=float(pose.lat),
+                longitude=float(pose.lon),
+            )
+            self._add(log_format.LOCATION, place)
+        for event in tick.outputs.events:
+            self._add_event(event)
+
+    def add_traffic(self, traffic: Traffic) -> None:
+        """It is filed under the time of the latest tick, and keeps its own times inside."""
+        for channel in dict.fromkeys(name for name, _, _ in traffic):
+            times, pieces = zip(*(each[1:] for each in traffic if each[0] == channel), strict=True)
+            offsets = [round(1e6 * (time - times[0])) for time in times]
+            batch = RawBytes(times[0], offsets, list(map(len, pieces)), b"".join(pieces))
+            self._add(log_format.RAW + channel, batch)
+
+    def flush(self) -> None:
+        """What was added now outlives the process."""
+        self._mcap.flush()
+
+    def sync(self) -> None:
+        """What was flushed now outlives a power cut."""
+        os.fsync(self._stream.fileno())
+
+    def finish(self) -> None:
+        self._mcap.finish()  # type: ignore[no-untyped-call]
+        self._stream.flush()
+        self.sync()
+        self._stream.close()
+
+    def abandon(self) -> None:
+        """Leaves it as a kill would."""
+        with suppress(OSError):
+            self._stream.close()
+
+    def _set_time(self, time: float) -> None:
+        self._time_ns = max(self._time_ns, self._epoch_ns + round(time * 1e9))
+
+    def _stamp(self) -> Stamp:
+        return Stamp(*divmod(self._time_ns, 10**9))
+
+    def _add_event(self, event: Event) -> None:
+        text = event.message.encode(errors="replace").decode()
+        level = LOG_LEVELS[event.level]
+        line = Log(timestamp=self._stamp(), level=level, message=text, name=event.name)
+        self._add(log_format.EVENTS, line)
+
+    def _add_exactly(self, topic: str, record: Struct) -> None:
+        self._add(topic, record, log_format.encode(record, self._store))
+
+    def _add(self, topic: str, record: Struct, encoded: bytes | None = None) -> None:
+        if topic not in self._channels:
+            kind = type(record)
+            family = "foxglove" if kind in (LocationFix, Log) else "fieldflock"
+            schema = msgspec.json.encode(schema_of(kind, inline_bytes=encoded is None))
+            number = self._mcap.register_schema(f"{family}.{kind.__name__}", "jsonschema", schema)
+            self._channels[topic] = self._mcap.register_channel(topic, "json", number)
+        data = encoded or msgspec.json.encode(record)
+        time_ns = self._time_ns
+        self._mcap.add_message(self._channels[topic], time_ns, data, time_ns, self._tick % 2**32)
+
+    def _store(self, string: bytes) -> str:
+        name = hashlib.sha256(string).hexdigest()[:32]
+        if name not in self._blobs:
+            self._claim(self.size, len(string))
+            for start in range(0, len(string) or 1, PIECE_BYTES):
+                self._add(log_format.BLOBS, BlobPiece(name, string[start : start + PIECE_BYTES]))
+            self._blobs.add(name)
+        return name

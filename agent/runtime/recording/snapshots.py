@@ -1,0 +1,61 @@
+"""Snapshots of the pilot that cost the same however long its route is."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from msgspec import Struct, inspect
+from msgspec.structs import replace
+
+from agent.pilot.pilot import PilotState
+from agent.pilot.snapshot import pack_state, unpack_state
+from agent.runtime.recording.format import Snapshot
+
+
+def take_snapshot(state: PilotState) -> Snapshot:
+    strings: list[bytes] = []
+
+    def set_aside(string: bytes) -> bytes:
+        strings.append(string)
+        return (len(strings) - 1).to_bytes(4)
+
+    packed = pack_state(_with_strings(state, set_aside))
+    return Snapshot(state_layout(), packed, tuple(strings))
+
+
+def state_from(snapshot: Snapshot) -> PilotState:
+    """For a snapshot whose layout is `state_layout()`."""
+    state: PilotState = _with_strings(
+        unpack_state(snapshot.state), lambda place: snapshot.strings[int.from_bytes(place)]
+    )
+    return state
+
+
+@cache
+def state_layout() -> str:
+    """A mark of the state's fields. Decoding alone would fill new ones with their defaults."""
+
+    def fields(node: object) -> list[object]:
+        if isinstance(node, inspect.Field):
+            return [node.encode_name, fields(node.type)]
+        if isinstance(node, tuple):
+            return [fields(item) for item in node]
+        if isinstance(node, inspect.Type):
+            return [part for name in node.__struct_fields__ for part in fields(getattr(node, name))]
+        return []
+
+    return f"{zlib.crc32(repr(fields(inspect.type_info(PilotState))).encode()):08x}"
+
+
+def _with_strings(value: Any, change: Callable[[bytes], bytes]) -> Any:
+    """A copy with each byte string changed. Packing a route's would hold the interpreter lock."""
+    kind = type(value)
+    if kind is bytes:
+        return change(value)
+    if kind is tuple or kind is list:
+        return kind(_with_strings(item, change) for item in value)
+    if isinstance(value, Struct):
+        names = value.__struct_fields__
+        return replace(value, **{n: _with_strings(getattr(value, n), change) for n in names})
+    return value

@@ -1,0 +1,127 @@
+"""The recorder's side of the disk. Only one thread calls it, and never the control task."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agent.runtime.recording.file import LogFile, Tick, Traffic
+from agent.runtime.recording.folder import LogFolder
+from agent.runtime.recording.format import Opening
+
+LONGEST_FILE_S = 900.0  # a file's index is held in memory until it is closed
+SYNC_EVERY_S = 10.0
+RETRY_AFTER_S = 5.0
+HEADROOM_BYTES = 1_000_000  # for the next flush and the index
+
+
+class Beginning(Struct, frozen=True):
+    """Asks for a new file."""
+
+    time: float
+    opening: Opening
+
+
+Entry = Beginning | Tick | Traffic
+
+
+class LogWriter:
+    """After a failure it drops all until the next Beginning, so no file has a hole in it."""
+
+    def __init__(
+        self, folder: LogFolder, file_bytes: int, epoch_ns: int, clock: Callable[[], float]
+    ) -> None:
+        self._folder = folder
+        self._file_bytes = file_bytes
+        self._headroom = min(HEADROOM_BYTES, file_bytes // 2)
+        self._epoch_ns = epoch_ns
+        self._clock = clock
+        self._file: LogFile | None = None
+        self._opened_at = self._synced_at = self._failed_at = clock()
+        self._opening_bytes = 0
+        self._ticks_added = self._ticks_kept = 0  # the number of the tick that follows those
+        self._failure = ""
+        self.problem = ""
+
+    def write(self, entries: list[Entry]) -> bool:
+        """Never raises. True if it is time for a Beginning."""
+        for entry in entries:
+            try:
+                self._add(entry)
+            except Exception as error:  # not even a fault of ours may end the daemon
+                self._fail(error)
+        if self._file is None:
+            return self._clock() - self._failed_at >= RETRY_AFTER_S
+        try:
+            return self._flush(self._file)
+        except Exception as error:
+            self._fail(error)
+            return False
+
+    def close(self) -> None:
+        try:
+            self._finish()
+        except Exception as error:
+            self._fail(error)
+
+    def _add(self, entry: Entry) -> None:
+        if isinstance(entry, Beginning):
+            self._finish()
+            self._begin(entry.time, entry.opening)
+        elif self._file and isinstance(entry, Tick):
+            self._file.add_tick(entry)
+            self._ticks_added = entry.number + 1
+        elif self._file and not isinstance(entry, Tick):
+            self._file.add_traffic(entry)
+
+    def _begin(self, time: float, opening: Opening) -> None:
+        if lost := opening.first_tick - self._ticks_kept:
+            opening = replace(opening, lost_ticks=lost, loss=self._failure or opening.loss)
+        path = self._folder.next_file(opening.name, self._epoch_ns / 1e9 + time)
+        # More than a flush asks for, or a disk at its limit would get a new file at every try.
+        self._folder.make_room(0, 2 * self._headroom + sum(map(len, opening.snapshot.strings)))
+        file = self._file = LogFile(path, self._epoch_ns, self._folder.make_room)
+        try:
+            file.begin(time, opening)
+            file.flush()
+        except Exception:
+            with suppress(OSError):
+                path.unlink()  # nothing could be read from it
+            raise
+        self._opened_at, self._opening_bytes = self._clock(), file.size
+        self._ticks_added = self._ticks_kept = opening.first_tick
+        self._failure = ""
+
+    def _flush(self, file: LogFile) -> bool:
+        file.flush()
+        self._ticks_kept = self._ticks_added
+        now = self._clock()
+        if now - self._synced_at >= SYNC_EVERY_S:
+            self._synced_at = now
+            file.sync()
+        if not file.path.exists():
+            raise OSError("its file was removed")
+        spare = self._folder.make_room(file.size, self._headroom)
+        if file.size > self._folder.budget_bytes:
+            self.problem = "The job alone is larger than the logs' budget. Raise --log-budget."
+        elif spare < self._file_bytes:
+            self.problem = f"The disk of {self._folder.path} is nearly full. Make room on it."
+        else:
+            self.problem = ""
+        # A large job is written again at the head of each file, so its files must last longer.
+        ticks_bytes = file.size - self._opening_bytes
+        old = now - self._opened_at >= LONGEST_FILE_S and ticks_bytes >= self._opening_bytes
+        return old or ticks_bytes >= self._file_bytes
+
+    def _finish(self) -> None:
+        if self._file:
+            self._file.finish()
+            self._file, self._ticks_kept = None, self._ticks_added
+
+    def _fail(self, error: Exception) -> None:
+        if self._file:
+            self._file.abandon()
+        self._file, self._failed_at = None, self._clock()
+        cause = (error.strerror or str(error)) if isinstance(error, OSError) else repr(error)
+        self._failure = self.problem = f"The log in {self._folder.path} cannot be written: {cause}."
