@@ -64,11 +64,12 @@ class Recorder:
         self._dropping = ""  # why
         self._retry_at = -inf
         self._files = 0
+        self._beginning: Beginning | None = None
         self._told = ""
         # The thread sets these: how far it has come, and how many files it wants begun.
         self._ticks_written = self._files_begun = self._files_wanted = 0
         self._closing = threading.Event()
-        self._begin_file(clock())
+        self._prepare_file(clock())
 
     @property
     def problem(self) -> str:
@@ -95,6 +96,9 @@ class Recorder:
         if not self._dropping and self._too_much_waits(inputs):
             self._dropping = "The disk is too slow: part of the log is lost."
         if not self._dropping:
+            if self._beginning:  # held until now, so that no file is without a tick
+                self._waiting.append(self._beginning)
+                self._files, self._beginning = self._files + 1, None
             self._waiting.append(Tick(self._ticks, inputs, outputs, timing))
             self._ticks_queued = self._ticks + 1
         self._queue_traffic()
@@ -103,9 +107,9 @@ class Recorder:
             caught_up = self._ticks_written == self._ticks_queued
             if caught_up and now >= self._retry_at:
                 self._gap_ends = self._ticks
-                self._begin_file(now)
+                self._prepare_file(now)
         elif self._files_wanted > self._files:
-            self._begin_file(now)
+            self._prepare_file(now)
         self._tell()
 
     async def run(self) -> None:
@@ -154,7 +158,7 @@ class Recorder:
             self._waiting.append(self._traffic)
         self._traffic, self._traffic_bytes = [], 0
 
-    def _begin_file(self, now: float) -> None:
+    def _prepare_file(self, now: float) -> None:
         """Between two ticks, so that the snapshot is the state which the next one meets."""
         pilot = self._pilot
         try:
@@ -172,8 +176,7 @@ class Recorder:
             self._dropping = f"The pilot's state cannot be logged: {error!r}."
             self._retry_at = now + RETRY_AFTER_S
             return
-        self._waiting.append(Beginning(now, opening))
-        self._files, self._dropping = self._files + 1, ""
+        self._beginning, self._dropping = Beginning(now, opening), ""
 
     def _tell(self) -> None:
         problem = self.problem

@@ -26,7 +26,11 @@ section { background: #fff; border: 1px solid #e0e4da; border-radius: 8px; margi
 .table { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .4rem .7rem; border-bottom: 1px solid #e0e4da; text-align: right }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child, .prose th, .prose td { text-align: left }
+.prose td { vertical-align: top; font-size: .92rem }
+.prose td:not(:last-child) { white-space: nowrap }
+h1, h2, p, .prose td:last-child { overflow-wrap: anywhere }
+.prose td:last-child { min-width: 14rem }
 figure { margin: 1.4rem 0 }
 img { width: 100% }
 figcaption, footer { color: #5b675f; font-size: .9rem; padding-bottom: 1rem }
@@ -42,6 +46,7 @@ class Cards(Struct, frozen=True):
 class Table(Struct, frozen=True):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    prose: bool = False  # words, not figures: to the left, and the last column wraps
 
     def as_text(self) -> str:
         """For a terminal: the first column to the left, the others to the right."""
@@ -77,9 +82,10 @@ def _block(block: Block) -> str:
         case Cards(items):
             cards = (f"<div><b>{escape(value)}</b>{escape(label)}</div>" for label, value in items)
             return f'<div class="cards">{"".join(cards)}</div>'
-        case Table(header, rows):
+        case Table(header, rows, prose):
             body = "".join(_row(row, "td") for row in rows)
-            return f'<div class="table"><table>{_row(header, "th")}{body}</table></div>'
+            kind = "table prose" if prose else "table"
+            return f'<div class="{kind}"><table>{_row(header, "th")}{body}</table></div>'
         case Picture(svg, caption):
             # As images, plots cannot clash over their ids.
             source = f"data:image/svg+xml;base64,{b64encode(svg).decode()}"

@@ -84,7 +84,7 @@ class LogFile:
 
     def flush(self) -> None:
         """What was added now outlives the process."""
-        self._mcap.flush()
+        self._mcap.flush()  # type: ignore[no-untyped-call]
 
     def sync(self) -> None:
         """What was flushed now outlives a power cut."""

@@ -1,0 +1,66 @@
+"""`fieldflock report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from profiles.errors import UserError
+from tools.cli.terminal import ProgressLine, plain
+from tools.logs.chapters import OWN_ESTIMATE, chapters_of
+from tools.logs.history import read_histories
+from tools.logs.reader import Log, open_logs
+from tools.logs.table import check_csv_destination, write_csv
+from tools.report.page import check_destination, write_report
+
+
+def command(
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG...", help="Log files, or folders of them.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Where to write the page.",
+            show_default="the first log's name with .html, in this folder",
+        ),
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a row for each tick.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the CSV file.")] = False,
+) -> None:
+    """Write a page about a log: map, errors, speed, sideslip, faults and tick timing."""
+    opened = open_logs(logs)
+    page = output or Path(f"{opened[0].path.stem}.html")
+    check_destination(page)
+    if csv:
+        check_csv_destination(csv, force)
+        if csv.resolve() in (page.resolve(), *(log.path.resolve() for log in opened)):
+            raise UserError(f"{csv} is also the page or a log; give --csv a file of its own")
+    line = ProgressLine()
+
+    def show(log: Log, ticks: int) -> None:
+        if ticks % 10_000 == 0:
+            line.show(f"{ticks} ticks read, now in {log.path.name}")
+
+    try:
+        histories = read_histories(opened, show)
+    finally:
+        line.clear()
+    remarks = [log.remark for log in opened if log.remark]
+    for remark in remarks:
+        line.say(remark)
+    if not histories:
+        raise UserError(f"there is no whole tick in {', '.join(map(str, logs[:3]))}")
+    # A report gets passed on, so it names files without their folders.
+    remarks = [log.remark.replace(str(log.path), log.path.name) for log in opened if log.remark]
+    title = f"Field log of {', '.join(history.name for history in histories)}"
+    write_report(page, title, OWN_ESTIMATE, chapters_of(histories, remarks))
+    print(plain(f"Report: {page.resolve()}"))
+    if csv:
+        write_csv(csv, histories)
+        print(plain(f"CSV, {sum(map(len, histories))} rows: {csv.resolve()}"))

@@ -1,0 +1,1 @@
+"""Field logs on the operator's computer: reading, replaying and reporting them."""

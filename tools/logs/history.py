@@ -1,0 +1,199 @@
+"""What logs tell of each robot, as columns of numbers and lists of happenings.
+
+It reads the logs through its own small records, not the pilot's, so that old logs stay readable.
+"""
+
+from array import array
+from collections.abc import Callable, Sequence
+from math import degrees, nan
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from agent.geometry.arrays import Array
+from agent.geometry.route import COLUMNS as LEG_COLUMNS
+from agent.geometry.route import Fence, Route
+from profiles.errors import UserError
+from tools.logs.reader import Head, Log, RecordedTick
+
+NUMBERS = (
+    "time_s",
+    "tick",
+    "lat",
+    "lon",
+    "heading_deg",
+    "speed_m_s",
+    "steering_deg",
+    "roll_deg",
+    "pitch_deg",
+    "rear_slip_deg",
+    "front_slip_deg",
+    "commanded_speed_m_s",
+    "commanded_steering_deg",
+    "driven_m",
+    "lateral_error_m",
+    "satellites",
+    "correction_age_s",
+    "tick_interval_ms",
+    "tick_work_ms",
+)
+WORDS = ("mode", "fix", "job", "faults", "events")
+MOVING = ("driving", "stopping")
+
+_Fields = dict[str, Any]
+
+
+class Happening(Struct, frozen=True):
+    row: int
+    level: str
+    name: str
+    message: str
+
+
+class Plan(Struct, frozen=True):
+    """Where a job was to go. Lines and rings are rows of east and north about the origin."""
+
+    origin: tuple[float, float]
+    lines: list[Array]
+    rings: list[Array]
+
+
+class _Told(Struct):
+    command: _Fields
+    status: _Fields
+    events: list[_Fields] = []
+
+
+class _Ordered(Struct):
+    orders: list[_Fields] = []
+
+
+class _WithJob(Struct):
+    job: _Fields | None = None
+
+
+class History:
+    """One robot: a row for each logged tick.
+
+    `time_s` counts from the first. Where the robot's clock went back between two starts of its
+    daemon, the later run is put just after the earlier; `clock_ns` keeps what the clock said.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.heads: list[Head] = []
+        self.clock_ns = array("q")
+        self.words: dict[str, list[str]] = {name: [] for name in WORDS}
+        self.happenings: list[Happening] = []
+        self.breaks: list[int] = []  # rows that do not follow on from the one before
+        self.plans: dict[str, Plan] = {}  # by the job's id, for jobs that were taken
+        self._numbers = {name: array("d") for name in NUMBERS}
+        self._texts: dict[str, str] = {}
+        self._offered: dict[str, Plan] = {}
+        self._zero_ns = 0
+        self._next = ("", 0)
+
+    def __len__(self) -> int:
+        return len(self.clock_ns)
+
+    def __getitem__(self, name: str) -> Array:
+        """A column of NUMBERS, with NaN where nothing was known."""
+        return np.frombuffer(self._numbers[name])
+
+    def add(self, log: Log, head: Head, progress: Callable[[Log, int], None]) -> None:
+        for count, tick in enumerate(log.ticks()):
+            if count == 0:
+                self._join(head, tick)
+                self._offer(log.decode(log.opening, _WithJob).job)
+            if b'"job":' in tick.inputs:
+                for order in log.decode(tick.inputs, _Ordered).orders:
+                    self._offer(order.get("job"))
+            self._add_row(tick, log.decode(tick.outputs, _Told), log.decode(tick.timing, dict))
+            self._next = (head.run, tick.number + 1)
+            progress(log, len(self))
+
+    def _join(self, head: Head, tick: RecordedTick) -> None:
+        row, (run, number) = len(self), self._next
+        self.heads.append(head)
+        if row == 0:
+            self._zero_ns = tick.time_ns
+        elif self._next != (head.run, tick.number):
+            self.breaks.append(row)
+            if tick.time_ns <= self.clock_ns[-1]:
+                self._zero_ns += tick.time_ns - self.clock_ns[-1] - 10**9
+        if tick.number == 0:
+            started = f"The daemon started: fieldflock {head.version}."
+            self.happenings.append(Happening(row, "warning" if row else "info", "started", started))
+        if head.lost_ticks:
+            lost = f"{head.lost_ticks} ticks before this were not logged. {head.loss}"
+            self.happenings.append(Happening(row, "warning", "log_gap", lost))
+        elif row and (missing := tick.number - (number if run == head.run else 0)) > 0:
+            absent = f"{missing} ticks before this are not in the files given."
+            self.happenings.append(Happening(row, "warning", "log_gap", absent))
+
+    def _offer(self, job: _Fields | None) -> None:
+        if not job or "route" not in job or job["id"] in self.plans:
+            return
+        route, fence = msgspec.convert((job["route"], job.get("fence")), tuple[Route, Fence | None])
+        lines = []
+        for leg in route.legs:
+            rows = np.frombuffer(leg.samples, dtype="<f8").reshape(-1, len(LEG_COLUMNS))
+            stride = max(1, round(route.length / 50_000 / leg.step))
+            lines.append(np.vstack([rows[::stride, :2], rows[-1, :2]]))
+        rings = [np.frombuffer(r, dtype="<f8").reshape(-1, 2) for r in fence.rings] if fence else []
+        self._offered[job["id"]] = Plan((route.origin.lat, route.origin.lon), lines, rings)
+
+    def _add_row(self, tick: RecordedTick, told: _Told, timing: _Fields) -> None:
+        status, row = told.status, len(self)
+        pose, gnss, job = (status.get(part) or {} for part in ("pose", "gnss", "job"))
+        values = gnss | job | pose
+        values |= {
+            "time_s": (tick.time_ns - self._zero_ns) / 1e9,
+            "tick": tick.number,
+            "commanded_speed_m_s": told.command["speed"],
+            "commanded_steering_deg": degrees(told.command["steering"]),
+            "tick_interval_ms": timing.get("interval_ms"),
+            "tick_work_ms": timing.get("work_ms"),
+        }
+        if status["mode"] not in MOVING:
+            values["lateral_error_m"] = None  # the pilot only repeats the last one
+        for name, column in self._numbers.items():
+            value = values.get(name)
+            column.append(nan if value is None else value)
+        self.clock_ns.append(tick.time_ns)
+
+        words = {
+            "mode": status["mode"],
+            "fix": gnss.get("fix", ""),
+            "job": job.get("name", ""),
+            "faults": " ".join(fault["name"] for fault in status["faults"] if fault["active"]),
+            "events": " ".join(event["message"] for event in told.events),
+        }
+        for name, text in words.items():
+            self.words[name].append(self._texts.setdefault(text, text))  # one copy of each
+        self.happenings += [
+            Happening(row, e["level"], e["name"], e["message"]) for e in told.events
+        ]
+        if self._offered:
+            if job.get("id") in self._offered:
+                self.plans[job["id"]] = self._offered[job["id"]]
+            self._offered = {}
+
+
+def read_histories(
+    logs: Sequence[Log], progress: Callable[[Log, int], None] = lambda log, ticks: None
+) -> list[History]:
+    """One for each robot's name that has a tick."""
+    histories: dict[str, History] = {}
+    for log in logs:
+        if head := log.head:
+            try:
+                histories.setdefault(head.name, History(head.name)).add(log, head, progress)
+            except (KeyError, TypeError, ValueError, msgspec.ValidationError) as error:
+                raise UserError(
+                    f"{log.path} is from fieldflock {head.version}, and this version cannot "
+                    f"report on it: {error!r}"
+                ) from None
+    return [history for history in histories.values() if len(history)]
