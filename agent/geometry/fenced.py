@@ -102,7 +102,8 @@ def _poses(curve: Curve, distances: Array, offset: float) -> tuple[Array, Array,
 def _first_exit(curve: Curve, area: shapely.Polygon, body: Body, offset: float) -> float | None:
     steps = max(ceil(curve.length / SPACING), 1)
     for first in range(0, steps, SLICE):
-        distances = np.arange(first, min(first + SLICE, steps) + 1) * (curve.length / steps)
+        numbers = np.arange(first, min(first + SLICE, steps) + 1, dtype=np.float64)
+        distances: Array = numbers * (curve.length / steps)
         corners = outlines(*_poses(curve, distances, offset), body, MARGIN)
         if area.contains(_hulls(corners.reshape(1, -1, 2))[0]):
             continue

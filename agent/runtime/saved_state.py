@@ -103,7 +103,11 @@ class SavedState:
         file = self.folder / name
         if file.exists():
             names = (file.with_name(f"{name}.unused-{number}") for number in count(1))
-            kept = file.rename(next(free for free in names if not free.exists()))
+            try:
+                kept = file.rename(next(free for free in names if not free.exists()))
+            except OSError as error:  # a disk that has turned read-only must not end the daemon
+                log.warning("saved_state_unusable", message=f"{why}; {error}")
+                return
             log.warning("saved_state_set_aside", kept_as=str(kept), message=str(why))
 
     def _keep_writing(self) -> None:
@@ -117,7 +121,7 @@ class SavedState:
                 if self._failing:
                     log.info("state_saved_again")
                 self._failing = False
-            except OSError as error:
+            except (OSError, UserError) as error:
                 if not self._failing:
                     log.warning("state_not_saved", message=f"a restart may lose the job: {error}")
                 self._failing = True
@@ -126,9 +130,9 @@ class SavedState:
         # In this order a job on disk always has its own progress beside it.
         if job is not self._job_on_disk:
             (self.folder / JOB_FILE).unlink(missing_ok=True)
+            self._sync_folder()  # or a power cut could keep the job and lose its progress
             (self.folder / PROGRESS_FILE).unlink(missing_ok=True)
             self._job_on_disk = self._progress_on_disk = None
-            self._sync_folder()
         if job is None:
             return
         if progress != self._progress_on_disk:

@@ -30,7 +30,7 @@ class Shape(NamedTuple):
         return {key.lower(): table[key] for key in table} if isinstance(table, dict) else {}
 
     @property
-    def parts(self) -> object:
+    def parts(self) -> Any:
         """The coordinates as the geometry's Multi form has them."""
         coordinates = self.geometry.get("coordinates")
         return coordinates if self.kind.startswith("multi") else [coordinates]

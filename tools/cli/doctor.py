@@ -1,0 +1,70 @@
+"""`fieldflock doctor`."""
+
+import asyncio
+from collections import Counter
+from typing import Annotated
+
+import msgspec
+import typer
+
+from profiles.errors import UserError
+from tools.cli.device_options import (
+    CanOption,
+    GnssOption,
+    ImuOption,
+    ProfileOption,
+    SetOption,
+    profile_with,
+)
+from tools.cli.terminal import ProgressLine, plain
+from tools.doctor.capture import Check, passed
+from tools.doctor.diagnosis import diagnose
+from tools.doctor.listening import listen
+
+FORMAT = 1
+LONGEST_S = 600
+
+
+def command(
+    profile: ProfileOption,
+    gnss: GnssOption = None,
+    imu: ImuOption = None,
+    can: CanOption = None,
+    settings: SetOption = None,
+    stand: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How long to listen to the standing machine.")
+    ] = 3.0,
+    drive: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Then check signs while you drive it by hand."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the checks as JSON.")] = False,
+) -> None:
+    """Check each port, rate, fix and sign before a first drive. It never commands the machine."""
+    for option, seconds in (("--stand", stand), ("--drive", drive)):
+        if seconds is not None and not 1 <= seconds <= LONGEST_S:
+            raise UserError(f"{option} must be 1 to {LONGEST_S} seconds, not {seconds:g}")
+    machine = profile_with(profile, gnss, imu, can, settings)
+    progress = ProgressLine()
+    capture = asyncio.run(listen(machine, stand, drive or 0.0, progress.say, progress.show))
+    progress.clear()
+    checks = diagnose(capture, machine, with_drive=drive is not None)
+    if as_json:
+        report = {"format": FORMAT, "passed": passed(checks), "checks": checks}
+        print(msgspec.json.encode(report).decode())
+    else:
+        _print(checks, driven=drive is not None)
+    raise typer.Exit(0 if passed(checks) else 1)
+
+
+def _print(checks: list[Check], driven: bool) -> None:
+    for check, following in zip(checks, [*checks[1:], None], strict=True):
+        result = check.result if passed([check]) else check.result.upper()
+        print(plain(f"{result:<8} {check.name:<19} {check.found}"))
+        if check.advice and not (following and following.advice == check.advice):
+            print(plain(f"{'':<8} -> {check.advice}"))
+    counts = Counter(check.result for check in checks)
+    tally = ", ".join(f"{count} {result}" for result, count in counts.most_common())
+    print(f"{'Passed' if passed(checks) else 'Not passed'}: {tally}.")
+    if passed(checks) and not driven:
+        print("Signs and scales show only in motion: next, run this with --drive 40.")

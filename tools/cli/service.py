@@ -1,0 +1,117 @@
+"""`fieldflock service`."""
+
+import os
+import re
+import sys
+import sysconfig
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from msgspec.structs import replace
+
+from agent.link.endpoints import is_loopback
+from agent.link.keys import NAME
+from drivers.devices import Devices
+from profiles.errors import UserError
+from profiles.loader import SHIPPED, shipped_profiles
+from profiles.schema import Profile
+from tools.cli.device_options import profile_with
+from tools.cli.run import LOG_BUDGET_RANGE_MB
+from tools.cli.terminal import plain
+from tools.service import advice
+from tools.service.files import service_files
+from tools.service.install import install, installed_settings
+from tools.service.settings import Settings
+
+
+def command(
+    profile: Annotated[str, typer.Option(help="A shipped profile's name, or a TOML file.")] = "",
+    name: Annotated[str, typer.Option(help="This robot's name.")] = "",
+    gnss: Annotated[str, typer.Option(metavar="PORT", help="The receiver's port.")] = "",
+    imu: Annotated[str, typer.Option(metavar="PORT", help="The IMU's port.")] = "",
+    can: Annotated[
+        str, typer.Option(metavar="BUS", help="The base: slcan:PORT, socketcan:can0, ...")
+    ] = "",
+    state_dir: Annotated[
+        Path | None,
+        typer.Option(help="For the job and the logs.", show_default="/var/lib/fieldflock"),
+    ] = None,
+    log_budget: Annotated[str, typer.Option(metavar="MB", help="Disk space for logs.")] = "",
+    listen: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where operators reach it.")] = "",
+    keys: Annotated[Path | None, typer.Option(help="The robot's folder of keys.")] = None,
+    executable: Annotated[
+        Path | None, typer.Option(help="The fieldflock to run.", show_default="this one")
+    ] = None,
+    installing: Annotated[
+        bool, typer.Option("--install", help="Write the files under /etc. Starts nothing.")
+    ] = False,
+    root: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write them under this folder instead.")
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace edited files too, keeping a copy.")
+    ] = False,
+) -> None:
+    """Print or install the files that run the daemon under systemd.
+
+    On a second installation, a setting that is not given keeps its value.
+    """
+    root = root or (Path("/") if installing else None)
+    if profile and profile not in shipped_profiles():
+        profile = _absolute(Path(profile)) if Path(profile).expanduser().is_file() else profile
+    settings = Settings(
+        profile=profile,
+        name=name,
+        gnss=gnss,
+        imu=imu,
+        can=can,
+        state_dir=_absolute(state_dir),
+        log_budget=log_budget,
+        listen=listen,
+        keys=_absolute(keys),
+    )
+    if root:
+        settings = replace(installed_settings(root), **settings.given)
+    machine = _checked(settings, complete=root is not None)
+    # Unless told otherwise, the program is this installation, with its interpreter and its code.
+    here = [Path(sysconfig.get_path("scripts"), "fieldflock"), Path(sys.executable), SHIPPED]
+    program = [Path(_absolute(executable))] if executable else here
+    bus, _, channel = (machine.base.port if machine else can).partition(":")
+    interface = channel if bus == "socketcan" else ""
+    files = service_files(
+        settings, program[0], interface, machine.base.bitrate if machine else 500_000
+    )
+    if root:
+        lines = [*install(files, root, force), "", "Next, as root on the robot:"]
+        lines += [f"  {step}" for step in advice.next_steps(settings, bool(interface))]
+        print("\n".join(map(plain, lines)))
+    else:
+        print("\n".join(f"# ==> {place} <==\n{text}" for place, text in files.items()), end="")
+    for warning in advice.warnings(settings, machine, program):
+        print(plain(f"warning: {warning}"), file=sys.stderr)
+
+
+def _absolute(path: Path | None) -> str:
+    return os.path.normpath(path.expanduser().absolute()) if path else ""
+
+
+def _checked(settings: Settings, complete: bool) -> Profile | None:
+    """Refuses now what the daemon would refuse at every start, with only the journal to see it."""
+    if settings.name and not NAME.fullmatch(settings.name):
+        raise UserError(f"--name must be 1 to 32 letters, digits, '_', '-' or '.': {settings.name}")
+    (least, most), budget = LOG_BUDGET_RANGE_MB, settings.log_budget
+    if budget and not (re.fullmatch(r"\d+\.?\d*", budget) and least <= float(budget) <= most):
+        raise UserError(f"--log-budget must be a number of MB from {least} to {most:,}: {budget}")
+    if settings.state_dir and not Path(settings.state_dir).is_absolute():
+        raise UserError(f"FIELDFLOCK_STATE_DIR must be an absolute path: {settings.state_dir}")
+    if settings.listen and not is_loopback(settings.listen) and not settings.keys:
+        raise UserError(f"To listen on {settings.listen} the daemon needs --keys.")
+    if not settings.profile:
+        if complete:
+            raise UserError("Give --profile, and the ports that the profile does not name.")
+        return None
+    machine = profile_with(settings.profile, settings.gnss, settings.imu, settings.can)
+    if complete:
+        Devices(machine, lambda reading: None)  # opens nothing
+    return machine

@@ -1,0 +1,44 @@
+"""What the doctor heard, and the form of what it makes of it."""
+
+from typing import Literal, TypeVar
+
+from msgspec import Struct
+
+from drivers.readings import Device, PortState, Reading
+
+# "unknown" could not be judged and counts as a failure: only "ok" and "warning" pass.
+Result = Literal["ok", "warning", "unknown", "failed"]
+Kind = TypeVar("Kind", bound=Reading)
+
+
+class Check(Struct, frozen=True):
+    name: str
+    result: Result
+    found: str
+    advice: str = ""
+
+
+class Capture(Struct, kw_only=True):
+    """The machine stands until `standing_until`, and may be driven from then until `end`."""
+
+    standing_until: float = 0.0
+    end: float = 0.0
+    readings: list[Reading] = []
+    first_bytes: dict[Device, bytes] = {}
+    other_baud: dict[Device, int] = {}  # at which a port decodes, if not at the profile's
+    identifiers: set[int] = set()  # of all the frames on the bus
+    peaks: dict[str, float] = {}  # each feedback signal's largest size, before the profile's scale
+
+    def of(self, kind: type[Kind]) -> list[Kind]:
+        return [reading for reading in self.readings if isinstance(reading, kind)]
+
+    def standing(self, kind: type[Kind]) -> list[Kind]:
+        return [reading for reading in self.of(kind) if reading.time <= self.standing_until]
+
+    def port_problems(self, device: Device) -> list[str]:
+        """In order; an empty one is an opening."""
+        return [state.problem for state in self.of(PortState) if state.device == device]
+
+
+def passed(checks: list[Check]) -> bool:
+    return all(check.result in ("ok", "warning") for check in checks)

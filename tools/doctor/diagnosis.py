@@ -1,0 +1,36 @@
+"""All the checks in order. Pure: a capture and a profile in, findings out."""
+
+from collections.abc import Callable, Iterator
+
+from drivers.readings import Device
+from profiles.schema import Profile
+from tools.doctor.capture import Capture, Check
+from tools.doctor.driving import check_drive
+from tools.doctor.ports import IN_USE, check_data, check_port
+from tools.doctor.standing import check_base, check_imu, check_receiver
+
+DEVICES: dict[Device, Callable[[Capture, Profile], Iterator[Check]]] = {
+    "gnss": check_receiver,
+    "imu": check_imu,
+    "base": check_base,
+}
+
+
+def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check]:
+    """A device's checks end where the rest would only repeat the first failure."""
+    ports = {device: check_port(capture, device, profile) for device in DEVICES}
+    if held := [port for port in ports.values() if port.found.endswith(IN_USE)]:
+        return held
+    checks = []
+    for device, check_readings in DEVICES.items():
+        checks.append(ports[device])
+        if "" in capture.port_problems(device):
+            checks.append(check_data(capture, device, profile))
+            if checks[-1].result == "ok":
+                checks += check_readings(capture, profile)
+    if with_drive and capture.end > capture.standing_until:
+        checks += check_drive(capture, profile)
+    elif with_drive:
+        advice = "It needs readings from all three devices, and an RTK fix."
+        checks.append(Check("drive.track", "unknown", "the drive was not begun", advice))
+    return checks

@@ -1,0 +1,1 @@
+"""The files that run the daemon under systemd, and their installation."""
