@@ -90,7 +90,8 @@ def _summary(history: History) -> list[Block]:
             ("own lateral error, rms", f"{np.sqrt(np.mean(errors**2)):.1f} cm"),
             ("own lateral error, worst", f"{errors.max():.1f} cm"),
         ]
-    cards.append(("safety stops", str(len(_stops(history)))))
+    stops = len(_stops(history))
+    cards.append(("safety stop" if stops == 1 else "safety stops", str(stops)))
     first, last = (utc(history.clock_ns[row]) for row in (0, -1))
     profiles = _listed(str(head.profile.get("name")) for head in history.heads)
     about = (
@@ -99,8 +100,9 @@ def _summary(history: History) -> list[Block]:
         f"fieldflock {_listed(head.version for head in history.heads)}. "
         f"Jobs: {_listed(history.words['job']) or 'none'}."
     )
-    scope = ["The errors cover all driving, the approach to the path included."] * bool(len(errors))
-    return [Cards(cards), " ".join([about, *scope])]
+    if len(errors):
+        about += " The errors include the approach to the path, once the heading is found."
+    return [Cards(cards), about]
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -157,8 +157,9 @@ class History:
             "tick_interval_ms": timing.get("interval_ms"),
             "tick_work_ms": timing.get("work_ms"),
         }
-        if status["mode"] not in MOVING:
-            values["lateral_error_m"] = None  # the pilot only repeats the last one
+        # At rest the pilot repeats the last error; without a heading it is the antenna's.
+        if status["mode"] not in MOVING or pose.get("heading_deg") is None:
+            values["lateral_error_m"] = None
         for name, column in self._numbers.items():
             value = values.get(name)
             column.append(nan if value is None else value)

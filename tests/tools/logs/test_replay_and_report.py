@@ -152,11 +152,12 @@ def test_the_page_and_the_csv(drive, tmp_path):
     assert run("report", *reversed(drive.files), "-o", page, "--csv", table).exit_code == 0
     html = page.read_text()
     statuses = [outputs.status for _, outputs in drive.ticks]
-    errors = [s.job.lateral_error_m for s in statuses if s.mode in ("driving", "stopping")]
+    moving = [s for s in statuses if s.mode in ("driving", "stopping")]
+    errors = [s.job.lateral_error_m for s in moving if s.pose.heading_deg is not None]
     assert (
         f"<b>{100 * np.sqrt(np.mean(np.square(errors))):.1f} cm</b>own lateral error, rms" in html
     )
-    assert "<b>1</b>safety stops" in html
+    assert "<b>1</b>safety stop<" in html
     assert "own estimates" in html
     assert "&lt;script&gt;" in html
     assert not re.search(r'<script|(src|href)="(?!data:|#)', html)
