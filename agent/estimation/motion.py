@@ -70,11 +70,10 @@ class MotionMerger(Struct):
         self.wheels = reading
 
     def _sample(self, reading: Inertial, profile: Profile, has_gyro: bool) -> Motion:
-        still = (
-            self.wheels is not None
-            and reading.time - self.wheels.time < profile.safety.sensor_timeout_s
-            and reading.time - self.moved_at > STILL_TIME
-        )
+        wheels = self.wheels
+        if wheels and reading.time - wheels.time > profile.safety.sensor_timeout_s:
+            wheels = None  # or their last speed would be reckoned on for ever
+        still = wheels is not None and reading.time - self.moved_at > STILL_TIME
         rolling, pitching = (reading.rates[axis] - self.level_bias[axis] for axis in (0, 1))
         if still and has_gyro and abs(rolling) + abs(pitching) < 0.05:
             self.rest_samples = min(self.rest_samples + 1, 200)
@@ -85,7 +84,7 @@ class MotionMerger(Struct):
         roll, pitch = reading.tilt or (self.latest.roll, self.latest.pitch)
         self.latest = Motion(
             time=max(reading.time, self.latest.time),
-            wheel_speed=0.0 if still or self.wheels is None else self.wheels.speed,
+            wheel_speed=0.0 if still or wheels is None else wheels.speed,
             steering=self.steering,
             rates=(rolling, pitching, reading.rates[2]),
             roll=roll,

@@ -1,15 +1,14 @@
-"""How far a machine's outline can go before it touches a geofence."""
+"""The ground that a machine covers or could sweep, and whether it lies inside a geofence."""
 
 from functools import lru_cache
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array
 from agent.geometry.route import Fence
 from profiles.schema import Body
-
-ARC_STEPS = 25
 
 
 def make_fence(rings: list[Array]) -> Fence:
@@ -25,6 +24,13 @@ def area_of(fence: Fence) -> shapely.Polygon:
     return area
 
 
+@lru_cache(maxsize=4)
+def _edge_of(fence: Fence) -> shapely.Geometry:
+    edge = area_of(fence).boundary
+    shapely.prepare(edge)
+    return edge
+
+
 def outlines(east: Array, north: Array, yaw: Array, body: Body, margin: float = 0.0) -> Array:
     """[pose, corner, east or north] of the machine at these poses of its rear axle."""
     tail, nose, half_width = body.outline
@@ -38,30 +44,33 @@ def outlines(east: Array, north: Array, yaw: Array, body: Body, margin: float = 
     return np.stack(corners, axis=-1)
 
 
-def first_outside(fence: Fence, corners: Array) -> int | None:
-    """Which of these outlines is the first not to lie wholly inside."""
-    inside = np.asarray(shapely.contains(area_of(fence), shapely.polygons(corners)))
-    return None if inside.all() else int(inside.argmin())
+def sweep(body: Body, max_curvature: float, run: float) -> Array:
+    """Corners of the hull of all that the outline can touch in `run` metres, however it steers.
+
+    In the body's frame; `run` is negative in reverse.
+    """
+    shares = np.array([-1.0, -0.6, -0.3, -0.12, 0.0, 0.12, 0.3, 0.6, 1.0])
+    runs, bends = (grid.ravel() for grid in np.meshgrid(np.linspace(0.0, run, 9), shares))
+    half_turn = max_curvature * bends * runs / 2
+    chord = runs * np.sinc(half_turn / np.pi)
+    corners = outlines(chord * np.cos(half_turn), chord * np.sin(half_turn), 2 * half_turn, body)
+    hull = shapely.convex_hull(shapely.linestrings(corners.reshape(-1, 2)))
+    return np.asarray(shapely.get_coordinates(hull))
 
 
-def free_run(
-    fence: Fence,
-    pose: tuple[float, float, float],
-    course: float,
-    curvature: float,
-    reach: float,
-    body: Body,
-    margin: float,
-) -> float:
-    """Metres that can be driven along an arc that leaves `pose` on `course`; inf past `reach`."""
-    size = max(body.outline[:2]) + body.outline[2] + 2 * margin + reach
-    around = shapely.box(pose[0] - size, pose[1] - size, pose[0] + size, pose[1] + size)
-    if shapely.contains(area_of(fence), around):
-        return np.inf
-    run = reach * np.linspace(0.0, 1.0, ARC_STEPS) ** 1.5  # finest where it matters most
-    half_turn = curvature * run / 2
-    chord = run * np.sinc(half_turn / np.pi)
-    east = pose[0] + chord * np.cos(course + half_turn)
-    north = pose[1] + chord * np.sin(course + half_turn)
-    first = first_outside(fence, outlines(east, north, pose[2] + 2 * half_turn, body, margin))
-    return np.inf if first is None else float(run[max(first - 1, 0)])
+def placed(shapes: Array, poses: Array) -> Array:
+    """[shape, corner, ahead or left] put down at rows of east, north and yaw."""
+    points = (shapes[..., 0] + 1j * shapes[..., 1]) * np.exp(1j * poses[:, 2:])
+    return np.stack((points.real + poses[:, :1], points.imag + poses[:, 1:2]), axis=-1)
+
+
+def clear_of(fence: Fence, corners: Array, margin: float) -> NDArray[np.bool_]:
+    """Which of these shapes lie inside, and more than `margin` from every edge."""
+    inside = shapely.contains_xy(area_of(fence), corners[:, 0, 0], corners[:, 0, 1])
+    return np.asarray(inside & ~shapely.dwithin(_edge_of(fence), shapely.polygons(corners), margin))
+
+
+def depth_inside(fence: Fence, east: float, north: float) -> float:
+    """How far a point is from the nearest edge; zero outside."""
+    inside = shapely.contains_xy(area_of(fence), east, north)
+    return float(shapely.distance(_edge_of(fence), shapely.Point(east, north))) if inside else 0.0

@@ -18,6 +18,7 @@ class Fault(NamedTuple):
     cause: str
     advice: str
     blind: bool = False  # the pose or the steering is in doubt: brake with the wheels held
+    misleading: bool = False  # the pose filter was fed lies: the heading is found anew
     of_fix: bool = False  # may be resumed from by itself, if the profile allows that
 
 
@@ -35,7 +36,6 @@ FAULTS = {
         "stop",
         "The receiver repeats one position while the wheels turn",
         "Restart the receiver.",
-        blind=True,
     ),
     "rtk_lost": Fault("stop", "The position is not steadily RTK fixed", _SKY, of_fix=True),
     "corrections_ageing": Fault("warn", "RTK corrections are late", "Check the correction link."),
@@ -49,7 +49,11 @@ FAULTS = {
     ),
     "imu_stale": Fault("stop", "No data from the gyrometer", "Check its cable and its port."),
     "imu_stuck": Fault(
-        "stop", "The gyrometer repeats one reading while moving", "Restart it.", blind=True
+        "stop",
+        "The gyrometer repeats one reading while moving",
+        "Restart it.",
+        blind=True,
+        misleading=True,
     ),
     "tilt_stale": Fault(
         "stop", "The IMU gives no valid roll and pitch", "Set it to send Euler angles."
@@ -65,6 +69,19 @@ FAULTS = {
         "The wheel speed disagrees with the receiver",
         "Look for spinning wheels or a stuck encoder.",
         blind=True,
+        misleading=True,
+    ),
+    "wheels_reversed": Fault(
+        "stop",
+        "The wheel speed is opposite to the command",
+        "Check the signs in the profile's mapping, and that the machine is not rolling back.",
+        blind=True,
+        misleading=True,
+    ),
+    "runaway": Fault(
+        "stop",
+        "The machine moves faster than commanded",
+        "If nobody is driving it by hand, use the emergency stop.",
     ),
     "steering_stale": Fault(
         "stop",
@@ -111,7 +128,9 @@ FAULTS = {
         "stop", "The machine is outside the geofence", "Drive it back inside by hand."
     ),
     "geofence_ahead": Fault(
-        "stop", "The machine is about to reach the geofence", "Check the path and the steering."
+        "stop",
+        "The machine is about to reach the geofence",
+        "Check the path, or drive it clear by hand.",
     ),
     "heartbeat_lost": Fault(
         "stop", "The operator's heartbeat is lost", "Restore the link to the operator's computer."

@@ -1,6 +1,6 @@
 """The job of following a route: leg after leg, each from rest to rest."""
 
-from math import degrees, inf, isfinite, radians
+from math import degrees, dist, inf, isfinite, radians
 from typing import Literal
 
 import numpy as np
@@ -13,12 +13,13 @@ from agent.control.tracking import Tracking, steering_for, track
 from agent.estimation.estimate import Estimate
 from agent.estimation.period import PERIOD
 from agent.geometry.angles import wrap
+from agent.geometry.arrays import Array
 from agent.geometry.curve import Curve
 from agent.geometry.lane import Lane, lane_ahead
 from agent.geometry.offset import Offset
 from agent.geometry.placing import closest, passes, starting_place
 from agent.pilot import geofence
-from agent.pilot.faults import Findings
+from agent.pilot.faults import Findings, report
 from agent.pilot.orders import FollowJob, Progress
 from agent.pilot.status import JobReport
 from profiles.schema import Profile
@@ -42,8 +43,9 @@ class Follow(Struct):
     lateral: float = 0.0
     reference: float = 0.0  # speed, as a magnitude
     servo: CurvatureServo = field(default_factory=CurvatureServo)
-    fence_cap: float = inf
-    unwatched: float = 0.0  # seconds since the operator's last heartbeat
+    watched_at: float = 0.0  # when the operator was last heard
+    trusted_shift: tuple[float, float] = (0.0, 0.0)  # the locator's, when the job was given
+    doubt: float = 0.0  # m that the position has jumped since
     crept: float = 0.0
     commanded: float = 0.0  # metres asked for since `checkpoint`
     checkpoint: tuple[float, float] | None = None
@@ -85,9 +87,15 @@ class Follow(Struct):
             )
         if not resuming and route.length - along < 0.5:
             return "The robot stands at the end of the path. Bring it to the start."
-        self.leg, self.distance, self.unwatched = place.leg, place.distance, 0.0
+        direction = route.legs[place.leg].direction
+        for name, detail in self._fence(point, yaw, direction, 0.0, LONGEST_CREEP, profile).items():
+            return report(name, detail).message
+        self.leg, self.distance = place.leg, place.distance
         self._begin_leg()
         return ""
+
+    def note_shift(self, shift: tuple[float, float]) -> None:
+        self.doubt = dist(shift, self.trusted_shift)
 
     def match(self, estimate: Estimate, profile: Profile) -> Tracking:
         pose = estimate.east, estimate.north, estimate.yaw
@@ -106,15 +114,30 @@ class Follow(Struct):
         self, tracking: Tracking, estimate: Estimate, expected_speed: float, profile: Profile
     ) -> Findings:
         found = self._check_tracking(tracking, estimate, abs(expected_speed) * PERIOD, profile)
-        if self.job.fence and (estimate.oriented or self.phase == "aiming"):
-            fenced, self.fence_cap = geofence.guard(
-                self.job.fence, estimate, tracking.curve.direction, expected_speed, profile
-            )
-            found |= fenced
-        self.unwatched += PERIOD
-        if self.job.heartbeat_s is not None and self.unwatched > self.job.heartbeat_s:
-            found["heartbeat_lost"] = f"for {self.job.heartbeat_s:g} s"
-        return found
+        point, yaw = (estimate.east, estimate.north), estimate.yaw if estimate.oriented else None
+        pace, creep = max(abs(estimate.speed), abs(expected_speed)), LONGEST_CREEP - self.crept
+        return found | self._fence(point, yaw, tracking.curve.direction, pace, creep, profile)
+
+    def check_heartbeat(self, now: float) -> Findings:
+        limit = self.job.heartbeat_s
+        lost = limit is not None and now - self.watched_at > limit
+        return {"heartbeat_lost": f"for {limit:g} s"} if lost else {}
+
+    def _fence(
+        self,
+        point: tuple[float, float],
+        yaw: float | None,
+        direction: int,
+        pace: float,
+        creep: float,
+        profile: Profile,
+    ) -> Findings:
+        fence = self.job.fence
+        if fence is None:
+            return {}
+        if yaw is None:
+            return geofence.check_without_heading(fence, point, creep, self.doubt, profile)
+        return geofence.check(fence, (*point, yaw), direction, pace, self.doubt, profile)
 
     def _check_tracking(
         self, tracking: Tracking, estimate: Estimate, run: float, profile: Profile
@@ -139,7 +162,7 @@ class Follow(Struct):
         """The speed and the steering angle to ask for."""
         curve, reach = tracking.curve, speed.lookahead(estimate.speed, profile.drive)
         lane = lane_ahead(curve, self.offset, self.distance, reach)
-        limits = speed.speed_limits(lane, min(cap, self._top_speed(estimate, profile)), profile)
+        limits = speed.speed_limits(lane, self._caps(lane, estimate, cap, profile), profile)
         if self.phase == "aiming" or self.approach is None:
             curvature = float(np.interp(0.3, lane.travel, lane.curvature))
             steering = steering_for(curvature, curve.direction, estimate, profile)
@@ -182,12 +205,17 @@ class Follow(Struct):
     def _astray(self, tracking: Tracking, profile: Profile) -> bool:
         return abs(tracking.angle) > radians(profile.safety.max_start_angle_deg + 5)
 
-    def _top_speed(self, estimate: Estimate, profile: Profile) -> float:
-        drive = profile.drive
-        top = min(drive.max_speed_m_s, self.job.max_speed_m_s or inf, self.fence_cap)
-        if self.curve.direction < 0:
+    def _caps(self, lane: Lane, estimate: Estimate, cap: float, profile: Profile) -> float | Array:
+        drive, direction, fence = profile.drive, self.curve.direction, self.job.fence
+        top = min(cap, drive.max_speed_m_s, self.job.max_speed_m_s or inf)
+        if direction < 0:
             top = min(top, drive.max_reverse_speed_m_s)
-        return top if estimate.oriented else min(top, profile.control.creep_speed_m_s)
+        if not estimate.oriented:
+            return min(top, profile.control.creep_speed_m_s)
+        if fence is None:
+            return top
+        pose = estimate.east, estimate.north, estimate.yaw
+        return geofence.speed_caps(fence, pose, direction, lane, self.doubt, profile).clip(max=top)
 
     def _pace(
         self, lane: Lane, limit: float, pace: float, braking: bool, profile: Profile

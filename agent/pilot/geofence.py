@@ -1,56 +1,99 @@
 """Keeps the whole machine inside a job's geofence.
 
-The question is never where the path leads, but where the machine would come to rest if the
-steering failed now. It slows so that this place stays inside, and stops if it does not.
+The question is never where the path leads, but what ground the machine could sweep if something
+failed now: the steering to either lock, and the brakes on only after a delay. The guard slows so
+that this ground stays inside, and stops if it does not.
 """
 
-from math import inf, pi, sqrt, tan
+from functools import lru_cache
+from math import hypot, pi
 
 import numpy as np
 
-from agent.control.speed import stopping_distance
-from agent.estimation.estimate import Estimate
-from agent.estimation.period import PERIOD
-from agent.geometry.fence import first_outside, free_run, outlines
+from agent.geometry.arrays import Array
+from agent.geometry.fence import clear_of, depth_inside, outlines, placed, sweep
+from agent.geometry.lane import Lane
 from agent.geometry.route import Fence
 from agent.pilot.faults import Findings
-from profiles.schema import Profile
+from profiles.schema import Body, Drive, Profile
+
+Pose = tuple[float, float, float]
 
 MARGIN = 0.1  # m round the outline, for the error of the pose
-RESERVE = 1.25  # on the stopping distance: brakes wear, and ground is wet
-LEAST_CAP = 0.2  # m/s
+REACTION = 0.6  # s from a failure to the brakes: a tick, and a base's watchdog of 0.5 s
+RESERVE = 1.3  # on the braking distance: brakes wear, and ground is wet
+SPEED_SHARE = 0.8  # of the speed at which the guard would stop the machine
+SLOWEST = 0.08  # m/s; a machine at rest needs room for this, or each resume would inch it out
+LEAST_CAP = 0.15  # m/s
+_HALVINGS = 6  # of the ladder of speeds
+_PLACES = np.linspace(0.0, 1.0, 10)[1:] ** 1.5  # shares of the lane at which the room is tried
 
 
-def guard(
-    fence: Fence, estimate: Estimate, direction: int, expected_speed: float, profile: Profile
-) -> tuple[Findings, float]:
-    """The faults, and the speed that leaves room to stop."""
-    body, drive = profile.body, profile.drive
-    if not estimate.oriented:
-        return _guard_without_heading(fence, estimate, profile), inf
-    pose = estimate.east, estimate.north, estimate.yaw
-    east, north, yaw = (np.array([each]) for each in pose)
-    if first_outside(fence, outlines(east, north, yaw, body)) is not None:
-        return {"outside_geofence": ""}, 0.0
-    speed = max(abs(estimate.speed), abs(expected_speed))
-    needed = RESERVE * stopping_distance(speed, drive) + 2 * PERIOD * speed
-    course = estimate.yaw + estimate.rear_slip + (0.0 if direction > 0 else pi)
-    curvature = direction * tan(estimate.steering + estimate.steering_offset) / body.wheelbase_m
-    room = free_run(fence, pose, course, curvature, 2 * needed + 1.0, body, MARGIN)
-    if room < needed and speed > 0.05:
-        return {"geofence_ahead": f"{room:.1f} m left, {needed:.1f} m needed"}, 0.0
-    # The speed whose needed distance is half of the room: the other half is for slowing to it.
-    square, linear = RESERVE / (2 * drive.max_braking_m_s2), RESERVE * drive.lag_s + 2 * PERIOD
-    cap = (sqrt(linear**2 + 2 * square * room) - linear) / (2 * square)
-    return {}, max(cap, LEAST_CAP)
+def run_to_rest(speed: float, drive: Drive) -> float:
+    """Metres from a failure to standstill: braking at the limit, then the drive's own lag."""
+    knee = min(speed, drive.max_braking_m_s2 * drive.lag_s)
+    braking = (speed**2 - knee**2) / (2 * drive.max_braking_m_s2) + knee * drive.lag_s
+    return REACTION * speed + RESERVE * braking
 
 
-def _guard_without_heading(fence: Fence, estimate: Estimate, profile: Profile) -> Findings:
-    """The first metre may go any way at all, so there must be room on every side."""
-    ahead, left, up = profile.gnss.antenna_m
-    lever = abs(complex(ahead, left)) + up * abs(complex(estimate.roll, estimate.pitch))
-    yaws = np.linspace(0.0, 2 * pi, 24, endpoint=False)
-    east, north = estimate.east + 0.8 * np.cos(yaws), estimate.north + 0.8 * np.sin(yaws)
-    if first_outside(fence, outlines(east, north, yaws, profile.body, MARGIN + lever)) is None:
+@lru_cache(maxsize=8)
+def _ladder(body: Body, drive: Drive, curvature: float, direction: int) -> tuple[Array, Array]:
+    """Rising speeds, and the corners of the ground that could be swept from each."""
+    speeds = np.geomspace(SLOWEST, drive.max_speed_m_s / SPEED_SHARE + SLOWEST, 2**_HALVINGS)
+    hulls = [sweep(body, curvature, direction * run_to_rest(speed, drive)) for speed in speeds]
+    most = max(map(len, hulls))
+    return speeds, np.array([np.pad(h, ((0, most - len(h)), (0, 0)), "edge") for h in hulls])
+
+
+def check(
+    fence: Fence, pose: Pose, direction: int, speed: float, doubt: float, profile: Profile
+) -> Findings:
+    """`doubt` is how far the position has jumped during the job: either place may be the truth."""
+    speeds, hulls = _ladder(profile.body, profile.drive, profile.max_curvature, direction)
+    rung = min(int(np.searchsorted(speeds, speed)), len(speeds) - 1)
+    poses = np.array([pose])
+    if clear_of(fence, placed(hulls[[rung]], poses), MARGIN + doubt)[0]:
         return {}
-    return {"geofence_ahead": "too near it to find the heading; drive 1 m by hand first"}
+    if not clear_of(fence, outlines(poses[:, 0], poses[:, 1], poses[:, 2], profile.body), 0.0)[0]:
+        return {"outside_geofence": ""}
+    needed = run_to_rest(speeds[rung], profile.drive) + MARGIN
+    return _too_near(f"it needs {needed:.1f} m to stop", doubt)
+
+
+def check_without_heading(
+    fence: Fence, antenna: tuple[float, float], creep_m: float, doubt: float, profile: Profile
+) -> Findings:
+    """The first `creep_m` may go any way at all, so there must be room on every side."""
+    depth, (tail, nose, half_width) = depth_inside(fence, *antenna), profile.body.outline
+    if depth <= 0:
+        return {"outside_geofence": ""}
+    ahead, left, up = profile.gnss.antenna_m
+    radius = hypot(max(nose - ahead, tail + ahead), half_width + abs(left)) + 0.1 * up
+    needed = radius + MARGIN + creep_m + run_to_rest(profile.control.creep_speed_m_s, profile.drive)
+    if depth > needed + doubt:
+        return {}
+    return _too_near(f"finding the heading takes {needed:.1f} m: drive 1 m by hand first", doubt)
+
+
+def _too_near(detail: str, doubt: float) -> Findings:
+    if doubt > MARGIN:
+        detail += f"; the position has jumped {doubt:.1f} m, and is trusted only in a new job"
+    return {"geofence_ahead": detail}
+
+
+def speed_caps(
+    fence: Fence, pose: Pose, direction: int, lane: Lane, doubt: float, profile: Profile
+) -> Array:
+    """For each sample of the lane, a speed at which `check` will find nothing there."""
+    speeds, hulls = _ladder(profile.body, profile.drive, profile.max_curvature, direction)
+    travel = _PLACES * max(min(0.6 * float(lane.travel[-1]), lane.to_go), 0.01)
+    yaw = lane.course + (0.0 if direction > 0 else pi)
+    ahead = [np.interp(travel, lane.travel, column) for column in (lane.east, lane.north, yaw)]
+    poses = np.vstack([pose, np.column_stack(ahead)])
+    rungs = np.zeros(len(poses), dtype=int)
+    for halving in reversed(range(_HALVINGS)):
+        tried = rungs + 2**halving
+        rungs = np.where(clear_of(fence, placed(hulls[tried], poses), MARGIN + doubt), tried, rungs)
+    caps = np.maximum(SPEED_SHARE * speeds[rungs], LEAST_CAP)
+    caps[:-1] = np.minimum(caps[:-1], caps[1:])  # the tightest place may lie between two
+    return np.asarray(np.interp(lane.travel, np.append(0.0, travel), caps))

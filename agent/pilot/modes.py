@@ -14,17 +14,19 @@ from agent.pilot.status import FaultReport, Mode
 from agent.pilot.tick import Event
 
 QUIET_TIME = 2.0  # s that a fault must stay away before its return is announced again
+LONGEST_SETTLING = 3.0  # s after it should be at rest; then the operator may cancel, or try again
 
 
 class Supervisor(Struct):
     mode: Mode = "idle"
     engaged: bool = False  # kept at rest, so that the base holds the machine on a slope
     reason: str = ""
-    latched: Findings = {}  # the faults that stopped the machine
+    latched: Findings = {}  # the faults that stopped the machine; the first is the reason
     held: bool = False  # by a person or a restart: only `resume` will do
     active: Findings = {}
     announced: dict[str, float] = {}  # when each announced fault was last seen
     clear_since: float | None = None
+    due_at_rest: float | None = None  # since when the model of the drive has stood still
     events: list[Event] = []
 
     @property
@@ -34,10 +36,11 @@ class Supervisor(Struct):
 
     @property
     def blind(self) -> bool:
+        """The pose or the steering is in doubt."""
         return any(FAULTS[name].blind for name in self.latched)
 
     def drive(self, message: str) -> None:
-        self.mode, self.engaged = "driving", True
+        self.mode, self.engaged, self.due_at_rest = "driving", True, None
         self.reason, self.latched, self.held = "", {}, False
         self.events.append(Event("info", "driving", message))
 
@@ -53,7 +56,8 @@ class Supervisor(Struct):
         self.reason, self.latched, self.held = "", {}, False
         self.events.append(Event("info", "idle", message))
 
-    def judge(self, now: float, findings: Findings, at_rest: bool) -> None:
+    def judge(self, now: float, findings: Findings, braked: bool, at_rest: bool) -> None:
+        """`braked` is by the model of the drive, `at_rest` by the wheels."""
         self.active = findings
         self._announce(now)
         stops = with_effect(findings, "stop")
@@ -61,10 +65,15 @@ class Supervisor(Struct):
             if not self.latched:
                 self.reason = report(*next(iter(stops.items()))).message
                 self.events.append(Event("error", "safety_stop", self.reason))
-            self.mode, self.latched = "stopping", stops | self.latched
+            self.mode = "stopping"
+            self.latched = self.latched | stops | self.latched  # in order, with first details
+        elif self.mode == "stopped" and not all(FAULTS[name].of_fix for name in stops):
+            self.held = True  # whatever happened while it waited, a person must look at it
         if "base_manual" in findings:
             self.engaged, self.held = False, self.mode != "idle"
-        if self.mode == "stopping" and at_rest:
+        self.due_at_rest = (self.due_at_rest or now) if braked else None
+        overdue = self.due_at_rest is not None and now - self.due_at_rest > LONGEST_SETTLING
+        if self.mode == "stopping" and braked and (at_rest or overdue or self.blind):
             self.mode = "stopped"
         if stops or "gnss_gap" in findings:
             self.clear_since = None
@@ -76,6 +85,7 @@ class Supervisor(Struct):
         return (
             self.mode == "stopped"
             and not self.held
+            and bool(self.latched)
             and all(FAULTS[name].of_fix for name in self.latched)
             and self.clear_since is not None
             and now - self.clear_since >= steady_time

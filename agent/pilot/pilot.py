@@ -9,7 +9,7 @@ from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
 from agent.geometry.geodesy import convergence, to_globe, to_plane
 from agent.pilot import reporting
-from agent.pilot.faults import Findings, report, with_effect
+from agent.pilot.faults import FAULTS, Findings, report, with_effect
 from agent.pilot.follow import Follow
 from agent.pilot.health import Health
 from agent.pilot.limiter import Limiter
@@ -47,23 +47,36 @@ class Pilot:
     def step(self, inputs: Inputs) -> Outputs:
         state, profile, now = self.state, self.profile, inputs.time
         estimate = state.estimator.update(now, inputs.readings, state.limiter.last, profile)
-        findings = self._check_machine(inputs, estimate)
-        answers = tuple(self._obey(order, estimate, findings) for order in inputs.orders)
-        self._resume_after_steady_fix(now, estimate, findings)
+        of_machine = self._check_machine(inputs, estimate)
+        estimate = self._doubt_pose(now, estimate, of_machine)
+        answers = tuple(self._obey(order, now, estimate, of_machine) for order in inputs.orders)
+        self._resume_after_steady_fix(now, estimate, of_machine)
         estimate, tracking = self._match(now, estimate)
-        findings |= self._check_job(tracking, estimate)
-        state.supervisor.judge(now, findings, self._at_rest(estimate))
+        findings = of_machine | self._check_job(now, tracking, estimate)
+        self._judge(now, findings, estimate)
         wanted = self._guide(tracking, estimate, findings)
         command = state.limiter.limit(wanted, state.supervisor.halting, profile)
         self._close_job()
-        status = self._status(now, estimate, self._blockers(findings))
+        status = self._status(now, estimate, self._blockers(of_machine))
         return Outputs(command, status, answers, state.supervisor.take_events())
 
     def _check_machine(self, inputs: Inputs, estimate: Estimate) -> Findings:
         state = self.state
         state.health.hear(inputs.readings)
-        findings = state.health.check(inputs.time, state.estimator, estimate, self.profile)
+        findings = state.health.check(
+            inputs.time, state.estimator, estimate, state.limiter, self.profile
+        )
         return findings | ({"command_not_finite": ""} if state.limiter.tripped else {})
+
+    def _doubt_pose(self, now: float, estimate: Estimate, findings: Findings) -> Estimate:
+        estimator, task = self.state.estimator, self.state.task
+        locator = estimator.locator
+        if task:
+            task.note_shift(locator.shift)
+        if locator.origin is None or not any(FAULTS[name].misleading for name in findings):
+            return estimate
+        locator.start_again(self.profile)
+        return estimator.move_origin(locator.origin, now, self.profile)
 
     def _match(self, now: float, estimate: Estimate) -> tuple[Estimate, Tracking | None]:
         state = self.state
@@ -74,11 +87,19 @@ class Pilot:
             estimate = state.estimator.move_origin(origin, now, self.profile)
         return estimate, state.task.match(estimate, self.profile)
 
-    def _check_job(self, tracking: Tracking | None, estimate: Estimate) -> Findings:
+    def _check_job(self, now: float, tracking: Tracking | None, estimate: Estimate) -> Findings:
         state = self.state
-        if state.task is None or tracking is None or state.supervisor.latched:
+        if state.task is None or state.supervisor.mode == "idle":
             return {}
-        return state.task.check(tracking, estimate, state.limiter.expected_speed, self.profile)
+        found = state.task.check_heartbeat(now)
+        if tracking is None or state.supervisor.latched:
+            return found
+        expected = state.limiter.expected_speed
+        return found | state.task.check(tracking, estimate, expected, self.profile)
+
+    def _judge(self, now: float, findings: Findings, estimate: Estimate) -> None:
+        braked, at_rest = self.state.limiter.expected_speed == 0, abs(estimate.speed) < 0.02
+        self.state.supervisor.judge(now, findings, braked, at_rest)
 
     def _guide(self, tracking: Tracking | None, estimate: Estimate, findings: Findings) -> Command:
         state, supervisor = self.state, self.state.supervisor
@@ -90,12 +111,6 @@ class Pilot:
         braking = supervisor.mode != "driving"
         return Command(*state.task.guide(tracking, estimate, cap, braking, self.profile), True)
 
-    def _at_rest(self, estimate: Estimate) -> bool:
-        """A wheel speed that is in doubt cannot say so; the model of the drive then decides."""
-        state = self.state
-        settled = abs(estimate.speed) < 0.02 or state.supervisor.blind
-        return settled and state.limiter.expected_speed == 0
-
     def _close_job(self) -> None:
         state, supervisor = self.state, self.state.supervisor
         if state.cancelling and supervisor.mode in ("idle", "stopped"):
@@ -104,7 +119,7 @@ class Pilot:
         elif state.task and state.task.phase == "finished" and supervisor.mode != "idle":
             supervisor.finish(f"Arrived at the end of {state.task.job.name}.", supervisor.engaged)
 
-    def _obey(self, order: Order, estimate: Estimate, findings: Findings) -> Answer:
+    def _obey(self, order: Order, now: float, estimate: Estimate, findings: Findings) -> Answer:
         state, supervisor = self.state, self.state.supervisor
         refusal = ""
         match order:
@@ -119,17 +134,19 @@ class Pilot:
                     supervisor.hold("Cancelled by the operator.")
             case Start(job=job):
                 done = f"Following {job.name}: {job.route.length:.1f} m."
-                refusal = self._set_off(Follow(job), estimate, findings, False, done)
+                task = Follow(job, watched_at=now, trusted_shift=state.estimator.locator.shift)
+                refusal = self._set_off(task, estimate, findings, False, done)
             case Resume():
                 done = "Driving on."
                 if state.task is None or self.job is None:
                     refusal = "There is no job to resume."
                 elif supervisor.mode != "driving":
+                    state.task.watched_at = now  # whoever sends this is watching
                     refusal = self._set_off(state.task, estimate, findings, True, done)
             case Heartbeat(job_id=job_id):
                 done = "Heard."
                 if state.task and state.task.job.id == job_id:
-                    state.task.unwatched = 0.0
+                    state.task.watched_at = now
                 else:
                     refusal = "That is not the robot's job."
             case Restore(job=job, progress=progress):
@@ -137,7 +154,7 @@ class Pilot:
                 if self.job or not 0 <= progress.leg < len(job.route.legs):
                     refusal = "The saved job cannot be restored."
                 else:
-                    state.task = Follow(job, progress.leg, progress.distance_m)
+                    state.task = Follow(job, progress.leg, progress.distance_m, watched_at=now)
                     supervisor.hold(done)
         return Answer(order.id, not refusal, refusal or done)
 
@@ -169,6 +186,7 @@ class Pilot:
         if (
             safety.resume_after_steady_fix
             and state.task
+            and not state.task.check_heartbeat(now)
             and state.supervisor.only_waits_for_fix(now, safety.steady_fix_s)
             and self._set_off(state.task, estimate, findings, True, "The fix is steady again.")
         ):

@@ -3,7 +3,9 @@
 from msgspec.structs import replace
 
 from agent.pilot.orders import Start
+from drivers.readings import Command
 from tools.sim.course import lay_out
+from tools.sim.injections import parse_fault
 from tools.sim.robot import SimulatedRobot
 from tools.sim.run import job_for
 from tools.sim.scenarios import Scenario
@@ -41,3 +43,20 @@ def until_rest(robot, within_s=120):
 
 def fault_names(robot):
     return {fault.name for fault in robot.status.faults}
+
+
+def inject(robot, *faults):
+    for fault in faults:
+        robot.machine.faults.add(parse_fault(fault, default_at_s=0.0))
+
+
+def stays_put(robot, seconds):
+    """Nothing but zero speed is commanded, and the wheels truly stand."""
+    return not robot.run_until(lambda: robot.outputs.command.speed or robot.truth.speed, seconds)
+
+
+def drive_by_hand(robot, speed, seconds, steering=0.0):
+    """Over the head of the pilot, on a base that does not say so."""
+    for _ in range(round(10 * seconds)):
+        robot.machine.plant.command(Command(speed, steering, engaged=True))
+        robot.tick()

@@ -9,7 +9,8 @@ from cantools.database import DecodeError
 from drivers.base.dbc import DbcCodec, quantities
 from drivers.base.driver import load_dbc
 from drivers.base.frames import Frame, TextReader, to_text
-from drivers.readings import Command, Odometry, SteeringAngle
+from drivers.readings import BaseState, Command, Odometry, SteeringAngle
+from profiles.devices import Flag
 from profiles.schema import Profile
 
 _SETTING = re.compile(rb"[OC]|S[0-8]|")
@@ -22,6 +23,8 @@ class SlcanBase:
         self._database = load_dbc(base.dbc)
         DbcCodec(self._database, profile)  # refuses a bad mapping in the daemon's own words
         self._open = False
+        self.state = BaseState(0.0)
+        self.refusing = False  # as an adapter that is alone on its bus
         self._rest = b""
         self._heard: dict[str, float] = {}  # by quantity
         self._told: dict[str, dict[str, float]] = defaultdict(dict)  # by message and signal
@@ -37,7 +40,7 @@ class SlcanBase:
             if _SETTING.fullmatch(line):
                 self._open = {b"O": True, b"C": False}.get(line, self._open)
                 answers += b"\r"
-            elif self._open and (frames := TextReader().feed(line + b"\r")):
+            elif self._open and not self.refusing and (frames := TextReader().feed(line + b"\r")):
                 commanded |= self._hear(frames[0])
             else:
                 answers += b"\a"
@@ -72,13 +75,13 @@ class SlcanBase:
         return Command(speed, steering, engaged=bool(heard.get("engaged", 1)))
 
     def report(self, reading: Odometry | SteeringAngle) -> bytes:
-        """The frames that carry a measurement. Status flags, all normal, go with the steering."""
+        """The frames that carry a measurement. Status flags go with the steering."""
         base = self._profile.base
         if isinstance(reading, Odometry):
             feedback, value, values = base.speed, reading.speed, {}
         else:
             feedback, value = base.steering, reading.angle
-            values = {flag.signal: float(flag.normal[0]) for flag in self._flags}
+            values = {flag.signal: self._flag_value(flag) for flag in self._flags}
         if not (self._open and feedback):
             return b""
         values |= dict.fromkeys(feedback.signals, value / feedback.scale)
@@ -88,6 +91,12 @@ class SlcanBase:
             self._told[name][signal] = number
             changed[name] = self._told[name]
         return to_text(self._frame(name, signals) for name, signals in changed.items())
+
+    def _flag_value(self, flag: Flag) -> int:
+        raised = self.state.manual if flag is self._profile.base.manual else self.state.fault
+        return (
+            min(set(range(len(flag.normal) + 1)) - set(flag.normal)) if raised else flag.normal[0]
+        )
 
     def _frame(self, name: str, values: dict[str, float]) -> Frame:
         message = self._database.get_message_by_name(name)

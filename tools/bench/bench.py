@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack, closing
 from typing import Self
 
-from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import BaseState, Fix, Inertial, Odometry, Reading, SteeringAngle
 from profiles.schema import Profile
 from tools.bench.base import SlcanBase
 from tools.bench.encoding import XsensEncoder, encode_nmea
@@ -16,11 +16,15 @@ from tools.sim.scenarios import Scenario
 
 
 class Bench:
-    """The ports exist, and the machine lives, inside a `with` block."""
+    """The ports exist, and the machine lives, inside a `with` block.
+
+    The scenario's faults are timed from when the machine first sets off.
+    """
 
     def __init__(self, scenario: Scenario, profile: Profile, seed: int = 0) -> None:
         self.machine = Machine(scenario, profile, seed)
         self.hand: HandDriver | None = None
+        self.set_off = False  # it has been driven, by hand or over CAN
         self._scenario, self._profile = scenario, profile
         self._base = SlcanBase(profile)
         self._xsens = XsensEncoder(profile.imu.mounting_deg)
@@ -60,6 +64,7 @@ class Bench:
             return not self._ending.wait(max(began + moment - time.monotonic(), 0))
 
         while wait_until(plant.truth.time):
+            self._base.refusing = plant.damage.deaf
             answers, command = self._base.receive(self.can.read())
             self.can.write(answers)
             self.gnss.read()  # both stream unasked, and ignore what they are told
@@ -68,6 +73,10 @@ class Bench:
                 command = self.hand.drive(plant.truth, self.machine.scorer.marks[-1])
             if command:
                 plant.command(command)
+                if command.speed and not self.set_off:
+                    self.set_off = True
+                    for fault in self._scenario.faults:
+                        self.machine.faults.add(fault)
             # The plant runs one step ahead of the clock, so that each reading leaves on time.
             for reading in self.machine.step():
                 wait_until(reading.time)
@@ -79,5 +88,7 @@ class Bench:
                 self.gnss.write(encode_nmea(reading, self._profile.gnss.heading_offset_deg or 0.0))
             case Inertial():
                 self.imu.write(self._xsens.encode(reading, self.machine.plant.truth.heading))
+            case BaseState():
+                self._base.state = reading
             case Odometry() | SteeringAngle():
                 self.can.write(self._base.report(reading))

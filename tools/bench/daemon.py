@@ -21,6 +21,7 @@ class DaemonProcess:
 
     def __init__(self, options: Sequence[str], log: Path) -> None:
         self.log = log
+        self._frozen = False
         self._state = TemporaryDirectory(prefix="fieldflock-bench-")
         # -P: a folder of the user's called `tools` or `profiles` must not shadow ours.
         program = [sys.executable, "-P", "-m", "tools.bench.daemon"]
@@ -53,7 +54,13 @@ class DaemonProcess:
                 raise UserError(f"the daemon did not start; see {self.log}")
             time.sleep(0.05)
 
+    def freeze(self, frozen: bool) -> None:
+        if frozen != self._frozen:
+            self._frozen = frozen
+            self._process.send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+
     def close(self) -> None:
+        self.freeze(False)
         self._process.terminate()
         try:
             self._process.wait(_END_WITHIN_S)

@@ -1,26 +1,50 @@
-"""The path file that a bench leaves for `follow`."""
+"""The files that a bench leaves for `follow`."""
 
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
 
+import numpy as np
+
+from agent.geometry.geodesy import to_globe
+from agent.geometry.route import Fence, Origin
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
 from tools.formats.path_csv import PathCsvWriter
 
 
-def write_path(folder: Path, waypoints: Waypoints) -> Path:
-    """Replaces a path.csv only if a bench wrote it and nobody has changed it since."""
-    file, receipt = folder / "path.csv", folder / ".path.csv.sha256"
+@contextmanager
+def _own(file: Path) -> Iterator[Path]:
+    """Lets a file be replaced only if a bench wrote it and nobody has changed it since."""
+    receipt = file.with_name(f".{file.name}.sha256")
 
     def fingerprint() -> bytes:
         return sha256(file.read_bytes()).hexdigest().encode()
 
     if file.exists() and not (receipt.exists() and receipt.read_bytes() == fingerprint()):
         raise UserError(f"{file} is not the bench's own. Move it, or choose another --dir.")
-    folder.mkdir(parents=True, exist_ok=True)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    yield file
+    receipt.write_bytes(fingerprint())
+
+
+def write_path(folder: Path, waypoints: Waypoints) -> Path:
     assert waypoints.speed is not None  # a course always states its speeds
-    with PathCsvWriter(file, overwrite=True) as writer:
+    with _own(folder / "path.csv") as file, PathCsvWriter(file, overwrite=True) as writer:
         for lat, lon, speed in zip(waypoints.lat, waypoints.lon, waypoints.speed, strict=True):
             writer.add(float(lat), float(lon), float(speed))
-    receipt.write_bytes(fingerprint())
+    return file
+
+
+def write_fence(folder: Path, fence: Fence, origin: Origin) -> Path:
+    rings = []
+    for ring in fence.rings:
+        corners = np.frombuffer(ring, "<f8").reshape(-1, 2)
+        lat, lon = to_globe(origin, corners[:, 0], corners[:, 1])
+        places = np.column_stack((lon, lat)).tolist()
+        rings.append([*places, places[0]])
+    with _own(folder / "fence.geojson") as file:
+        file.write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
     return file

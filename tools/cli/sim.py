@@ -13,9 +13,13 @@ from agent.geometry.fitting import fit_route
 from profiles.errors import UserError
 from profiles.loader import load_profile, override, parse_setting
 from profiles.schema import Profile
+from tools.cli.campaign import run_campaign
 from tools.cli.terminal import ProgressLine, plain
+from tools.formats.boundaries import read_fence
 from tools.formats.paths import read_waypoints
 from tools.report.page import check_destination, write_report
+from tools.sim.fences import corridor
+from tools.sim.injections import FENCE_INJECTIONS, parse_fault
 from tools.sim.robot import SimulatedRobot
 from tools.sim.run import Run, simulate
 from tools.sim.scenarios import Scenario, catalogue, find_scenario
@@ -27,7 +31,8 @@ _PROGRESS_AFTER_S = 300.0  # simulated; a shorter run is over before anyone wond
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(metavar="SCENARIO", help="Leave it out to list them.")
+        str | None,
+        typer.Argument(metavar="SCENARIO", help="Leave it out to list them; or `campaign`."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     profile: Annotated[str, typer.Option(help="A shipped profile, or a TOML file.")] = "aroco",
@@ -55,14 +60,26 @@ def command(
         typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
     ] = None,
     report: Annotated[Path | None, typer.Option(help="Write an HTML report with plots.")] = None,
+    faults: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--fault",
+            metavar="NAME@SECONDS[+DURATION]",
+            help="Inject a fault, timed from the order. Repeatable; a wrong name lists them.",
+        ),
+    ] = None,
+    fence: Annotated[Path | None, typer.Option(help="A geofence: GeoJSON or CSV.")] = None,
+    runs: Annotated[
+        int | None, typer.Option(min=1, max=1_000_000, help="Of `campaign`; 100 if left out.")
+    ] = None,
 ) -> None:
     """Run the pilot against a simulated vehicle, faster than real time."""
     if name is None and path is None:
         if as_json:
             raise UserError(f"name a scenario:\n{catalogue()}")
         print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{catalogue()}")
+        print("\nRandom faults, fences and orders: fieldflock sim campaign --runs 100")
         return
-    scenario = find_scenario(name or "flat")
     changes = dict(parse_setting(setting) for setting in settings or ())
     if law:
         changes["control.law"] = law
@@ -71,6 +88,16 @@ def command(
     if no_prediction:
         changes["control.prediction"] = False
     machine = override(load_profile(profile), changes)
+    if name and name.lower() == "campaign":
+        if any((path, speed, offset, law, report, faults, fence)):
+            raise UserError(
+                "a campaign draws its own runs; it takes --runs, --seed, --profile and --set"
+            )
+        run_campaign(machine, runs or 100, seed, as_json)
+        return
+    if runs:
+        raise UserError("--runs is for `sim campaign`")
+    scenario = find_scenario(name or "flat")
     if no_prediction and machine.control.law != "lenain":
         raise UserError("--no-prediction changes only the lenain law: add --law lenain")
     if not isfinite(offset):
@@ -83,11 +110,15 @@ def command(
     if report:
         check_destination(report)
 
-    scenario = replace(scenario, offset_m=offset)
+    scenario = replace(scenario, offset_m=offset, faults=tuple(map(parse_fault, faults or ())))
     if path:
         scenario = _on_own_path(scenario, path, machine)
     if speed:
         scenario = scenario.at_speed(speed)
+    if fence:
+        scenario = replace(scenario, fence=read_fence(fence, scenario.course.origin))
+    elif any(fault.name in FENCE_INJECTIONS for fault in scenario.faults):
+        scenario = replace(scenario, fence=corridor(scenario, machine.body))
     run = _simulate_with_progress(scenario, machine, seed, keep_traces=report is not None)
 
     print(msgspec.json.encode(run.result).decode() if as_json else _describe(run))
@@ -147,6 +178,25 @@ def _describe(run: Run) -> str:
         _conditions(run),
         *figure_lines(result.figures, result.settling_m),
         f"  duration       {result.duration_s:.1f} s, at {result.real_time_factor:.0f}x real time",
+        *_safety_lines(run),
         run.outcome,
     ]
     return "\n".join(map(plain, lines))
+
+
+def _safety_lines(run: Run) -> list[str]:
+    result, lines = run.result, []
+    if (clearance := result.fence_clearance_m) is not None:
+        lines.append(
+            f"  geofence       {f'{clearance:.2f} m at the nearest' if clearance else 'crossed'}"
+        )
+    if stop := result.stop:
+        since = f"{stop.injected} began" if stop.injected else "it was raised"
+        lines.append(
+            f"  stopped by     {stop.fault}: at rest {stop.time_s:.1f} s and "
+            f"{stop.distance_m:.2f} m after {since}, from {stop.speed_m_s:.1f} m/s"
+        )
+    late = [fault for fault in run.scenario.faults if fault.at_s > result.duration_s]
+    return lines + [
+        f"  not injected   {each.name}: the run ended before {each.at_s:g} s" for each in late
+    ]

@@ -2,8 +2,9 @@
 
 from random import Random
 
-from drivers.readings import Reading
+from drivers.readings import BaseState, Reading
 from profiles.schema import Profile
+from tools.sim.injections import Injector
 from tools.sim.plant import Plant
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Scorer
@@ -19,13 +20,23 @@ class Machine:
         self.plant = Plant(profile, scenario.quirks, scenario.ground, scenario.start)
         self.scorer = Scorer(scenario.course, scenario.offset_m, scenario.settling_m)
         self._sensors = Sensors(self.plant, scenario.course.origin, Random(f"{seed} {name}"))
+        self.faults = Injector(self.plant)
+        self._reports_state = False
         self._steps = 0
         self.scorer.add(self.plant.truth)
 
     def step(self) -> list[Reading]:
         """Advance by one step of the plant, and return the readings that arrived."""
-        readings = self._sensors.step()
+        self.faults.update()
+        readings = self.faults.corrupt(self._sensors.step())
         self._steps += 1
         if self._steps % STEPS_PER_TICK == 0:
             self.scorer.add(self.plant.truth)
+            readings += self._base_state()
         return readings
+
+    def _base_state(self) -> list[Reading]:
+        damage = self.plant.damage
+        self._reports_state |= damage.manual or damage.base_fault
+        state = BaseState(self.plant.truth.time, damage.manual, "injected" * damage.base_fault)
+        return [state] if self._reports_state else []

@@ -5,6 +5,7 @@ It knows forces, not sideslip angles, so it shares no equation with the controll
 
 from collections import deque
 from math import atan, atan2, cos, exp, radians, sin, tanh
+from typing import Literal
 
 from msgspec import Struct
 
@@ -18,6 +19,8 @@ STEP_S = 0.02
 GRAVITY = 9.81
 _LEAST_ROLLING_M_S = 1e-4  # a tyre at rest holds like one that rolls this slowly
 _STICKS_BELOW_M_S = 0.005
+_SHOVE_M_S = 1.2
+_BANK_RISES_IN_S = 2.0
 
 
 class Pose(Struct, frozen=True):
@@ -57,6 +60,19 @@ class Truth(Struct, frozen=True, kw_only=True):
         )
 
 
+class Damage(Struct, frozen=True, kw_only=True):
+    """What is wrong with a machine and its surroundings at one moment."""
+
+    steering: Literal["", "jammed", "runaway"] = ""
+    wheels: Literal["", "blocked", "spinning", "runaway"] = ""
+    bank: bool = False  # firm ground that is steeper than the profile allows
+    deaf: bool = False  # no command reaches the base
+    manual: bool = False  # a person has taken the controls, and stops
+    base_fault: bool = False
+    frozen: bool = False  # the computer stands still
+    link_cut: bool = False  # to the operator
+
+
 class _Servo:
     """The steering: dead time, then a first-order lag within a rate limit and end stops."""
 
@@ -75,6 +91,12 @@ class _Servo:
         self.angle += clamp(change, -self._most, self._most)
         return self.angle
 
+    def run_away(self) -> float:
+        """At full rate to the nearer end stop."""
+        swing = self._most if self.angle >= 0 else -self._most
+        self.angle = clamp(self.angle + swing, -self._end_stop, self._end_stop)
+        return self.angle
+
 
 def _secant_stiffness(slip: float, compliance: float, most: float) -> float:
     """Force over slip, for each kg carried, of a tyre whose force is most * tanh(...)."""
@@ -90,6 +112,10 @@ class Plant:
         self._command = Command()
         self._commanded_at = 0.0
         self._steps = 0
+        self.damage = Damage()
+        self.shove_m = 0.0  # that it is yet to be pushed to its left
+        self.wheel_speed = 0.0  # at the rim
+        self._banked = 0.0  # how far onto the bank, from 0 to 1
         # Sideways over rolling speed, at the rear and the front.
         self._slips = (0.0, 0.0)
         up, roll, pitch = self._stance(start.east, start.north, start.heading, 0.0, 0.0)
@@ -105,16 +131,20 @@ class Plant:
         )
 
     def command(self, command: Command) -> None:
-        self._command, self._commanded_at = command, self.truth.time
+        if not self.damage.deaf:
+            self._command, self._commanded_at = command, self.truth.time
 
     def step(self) -> Truth:
         """Advance by STEP_S."""
         old, command = self.truth, self._command
         obeyed = command.engaged and old.time - self._commanded_at < self.quirks.watchdog_s
-        steering = self._servo.step(command.steering if obeyed else self._servo.angle)
+        obeyed = obeyed and not self.damage.manual
+        steering = self._steer(command.steering if obeyed else self._servo.angle)
         steering += self.steering_offset
-        grip = self.ground.grip(old.east, old.north)
-        speed = self._drive(command.speed if obeyed else 0.0, grip)
+        rise = STEP_S / _BANK_RISES_IN_S
+        self._banked = clamp(self._banked + (rise if self.damage.bank else -rise), 0.0, 1.0)
+        grip = self._grip(old.east, old.north)
+        speed = self._roll(command.speed if obeyed else 0.0, grip)
         side_speed, turn = self._slide(speed, steering, grip)
 
         forward, left = (old.speed + speed) / 2, (old.side_speed + side_speed) / 2
@@ -123,11 +153,14 @@ class Plant:
         heading_rate = (old.rates[1] * sin_roll + (old.rates[2] + turn) / 2 * cos_roll) / cos_pitch
         halfway = old.heading + heading_rate * STEP_S / 2
         ahead = (forward * cos_pitch + left * sin_roll * sin_pitch) * STEP_S
-        aside = left * cos_roll * STEP_S
+        shoved = clamp(self.shove_m, -_SHOVE_M_S * STEP_S, _SHOVE_M_S * STEP_S)
+        self.shove_m -= shoved
+        aside = left * cos_roll * STEP_S + shoved
         east = old.east + ahead * cos(halfway) - aside * sin(halfway)
         north = old.north + ahead * sin(halfway) + aside * cos(halfway)
         heading = old.heading + heading_rate * STEP_S
         up, roll, pitch = self._stance(east, north, heading, old.roll, old.pitch)
+        roll += self._banked * (radians(self.profile.safety.max_roll_deg + 3) - roll)
 
         rolling = abs(speed) > _STICKS_BELOW_M_S
         way = 1 if speed > 0 else -1
@@ -160,8 +193,30 @@ class Plant:
         )
         return self.truth
 
-    def _drive(self, wanted: float, grip: float) -> float:
-        drive, speed = self.profile.drive, self.truth.speed
+    def _grip(self, east: float, north: float) -> float:
+        return 1.0 if self._banked else self.ground.grip(east, north)
+
+    def _steer(self, wanted: float) -> float:
+        if self.damage.steering == "runaway":
+            return self._servo.run_away()
+        scrubbing = not self.quirks.steers_at_rest and abs(self.truth.speed) < 0.05
+        return self._servo.angle if self.damage.steering or scrubbing else self._servo.step(wanted)
+
+    def _roll(self, wanted: float, grip: float) -> float:
+        """The speed over the ground, one step on. Sets that of the wheels."""
+        wheels, speed = self.damage.wheels, self.truth.speed
+        if wheels in ("blocked", "spinning"):
+            most = grip * self.ground.friction * GRAVITY * STEP_S
+            speed -= clamp(speed, -most, most)
+            spinning = wheels == "spinning"
+            self.wheel_speed = self._drive(self.wheel_speed, wanted, grip) if spinning else speed
+            return speed
+        speed = self._drive(speed, self.profile.drive.max_speed_m_s if wheels else wanted, grip)
+        self.wheel_speed = speed - abs(speed) * self.quirks.grade_slip * sin(self.truth.pitch)
+        return speed
+
+    def _drive(self, speed: float, wanted: float, grip: float) -> float:
+        drive = self.profile.drive
         if wanted == 0 and abs(speed) < _STICKS_BELOW_M_S:
             return 0.0
         settled = wanted * drive.gain * self.quirks.drive_gain_factor
@@ -183,7 +238,7 @@ class Plant:
         ahead = wheelbase - behind
         inertia = (1.8 * wheelbase**2 + body.track_m**2) / 12  # for each kg; a box with overhang
         sin_steer, cos_steer = sin(steering), cos(steering)
-        front_grip = ground.grip(
+        front_grip = self._grip(
             old.east + wheelbase * cos(old.heading), old.north + wheelbase * sin(old.heading)
         )
         compliance = radians(ground.slip_deg_per_m_s2)

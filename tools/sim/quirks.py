@@ -10,6 +10,7 @@ class Quirks(Struct, frozen=True, kw_only=True):
     steering_dead_share: float = 0.3  # of that lag, before the wheels move at all
     steering_rate_factor: float = 1.0
     steering_offset_deg: float = 0.6  # on top of the profile's
+    steers_at_rest: bool = True
     front_slip_factor: float = 1.15  # front tyres' slip over the rear's, under the same load
     drive_lag_factor: float = 1.0
     drive_gain_factor: float = 1.0
@@ -34,5 +35,6 @@ class Quirks(Struct, frozen=True, kw_only=True):
     acceleration_noise_m_s2: float = 0.05
 
     odometry_factor: float = 1.015  # on the reported speed
+    grade_slip: float = 0.0  # the wheels' slip, over the sine of the grade that they climb
     odometry_noise_m_s: float = 0.01
     steering_noise_deg: float = 0.05

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from agent.pilot.orders import Order
+from agent.pilot.orders import Heartbeat, Order
 from agent.pilot.pilot import Pilot
 from agent.pilot.status import Status
 from agent.pilot.tick import Event, Inputs, Outputs
-from drivers.readings import PortState, Reading
+from drivers.readings import PortState, Reading, SendFailure
 from profiles.schema import Profile
 from tools.sim.machine import STEPS_PER_TICK, Machine
 from tools.sim.plant import STEP_S, Truth
@@ -17,6 +17,8 @@ TICK_S = STEPS_PER_TICK * STEP_S
 
 class SimulatedRobot:
     """`tamper` may alter each reading, or drop it by returning None. `inject` adds one.
+
+    Faults by name go to `machine.faults`. An operator sends the heartbeat that a job asks for.
 
     `machine_profile` builds the machine from another profile than the one that the pilot is given.
     """
@@ -35,8 +37,14 @@ class SimulatedRobot:
         self.events: list[tuple[float, Event]] = []
         self._orders: list[Order] = []
         self._injected: list[Reading] = []
-        ports = (PortState(0.0, "gnss"), PortState(0.0, "imu"), PortState(0.0, "base"))
-        self.outputs = self._decide(Inputs(0.0, ports))
+        self.restart()
+
+    def restart(self) -> None:
+        """As the daemon after a crash. Its saved job is for the caller to restore."""
+        self.pilot = Pilot(self.pilot.profile, self.pilot.name)
+        now = self.truth.time
+        ports = (PortState(now, "gnss"), PortState(now, "imu"), PortState(now, "base"))
+        self.outputs = self._decide(Inputs(now, ports))
 
     @property
     def truth(self) -> Truth:
@@ -57,6 +65,13 @@ class SimulatedRobot:
         """Move for one period under the last command, then let the pilot decide."""
         sensed = (self.tamper(each) for _ in range(STEPS_PER_TICK) for each in self.machine.step())
         readings = (*self._injected, *(reading for reading in sensed if reading is not None))
+        damage, job = self.machine.plant.damage, self.pilot.job
+        if damage.frozen:
+            self._injected = list(readings)
+            self.outputs = Outputs(self.outputs.command, self.status)
+            return self.outputs
+        if job and job.heartbeat_s is not None and not damage.link_cut:
+            self.order(Heartbeat(job_id=job.id))
         inputs = Inputs(self.truth.time, readings, tuple(self._orders))
         self._orders, self._injected = [], []
         self.outputs = self._decide(inputs)
@@ -77,5 +92,7 @@ class SimulatedRobot:
     def _decide(self, inputs: Inputs) -> Outputs:
         outputs = self.pilot.step(inputs)
         self.machine.plant.command(outputs.command)
+        if self.machine.plant.damage.deaf:
+            self.inject(SendFailure(inputs.time, "the adapter refused a frame"))
         self.events += [(inputs.time, event) for event in outputs.events]
         return outputs

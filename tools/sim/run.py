@@ -13,13 +13,17 @@ from agent.geometry.fitting import fit_route
 from agent.pilot.orders import FollowJob, Start
 from agent.pilot.tick import Event, Outputs
 from profiles.schema import Profile
+from tools.sim import fences
+from tools.sim.injections import INJECTIONS
 from tools.sim.robot import SimulatedRobot
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Figures, Mark
+from tools.sim.stopping import StopFigures, measure_stop
 
 _READY_WITHIN_S = 30.0
 _SLOWEST_M_S = 0.25  # a robot that averages less than this, or half the path's speed, is stuck
 _ARRIVED_WITHIN_M = 0.5
+_HEARTBEAT_S = 1.0
 
 
 class Result(Struct, frozen=True, kw_only=True):
@@ -40,6 +44,8 @@ class Result(Struct, frozen=True, kw_only=True):
     figures: Figures
     duration_s: float  # simulated, from the order to standstill
     real_time_factor: float
+    stop: StopFigures | None = None  # if a fault stopped it
+    fence_clearance_m: float | None = None  # of the true outline, at its least; zero if crossed
 
 
 class Run(Struct, frozen=True):
@@ -73,8 +79,14 @@ def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
     """The job that `follow` would make of the scenario's path."""
     route = scenario.route or fit_route(scenario.waypoints(seed), profile)
     check_route(route, profile, scenario.offset_m)
+    watched = any(INJECTIONS[fault.name].damage.link_cut for fault in scenario.faults)
     return FollowJob(
-        id=f"{scenario.name}-{seed}", name=scenario.name, route=route, offset_m=scenario.offset_m
+        id=f"{scenario.name}-{seed}",
+        name=scenario.name,
+        route=route,
+        offset_m=scenario.offset_m,
+        fence=scenario.fence and fences.moved(scenario.fence, scenario.course.origin, route.origin),
+        heartbeat_s=_HEARTBEAT_S if watched else None,
     )
 
 
@@ -97,13 +109,16 @@ def simulate(
     robot.order(Start(job=job))
     answer = robot.tick().answers[0]
     ordered_at = robot.truth.time
+    for fault in scenario.faults:
+        robot.machine.faults.add(fault)
     outputs, first_mark = [robot.outputs], len(robot.machine.scorer.marks) - 1
 
     def over() -> bool:
         if keep_traces:
             outputs.append(robot.outputs)
         each_tick(robot)
-        return robot.status.mode in ("idle", "stopped") and robot.truth.speed == 0
+        still = robot.truth.speed == 0 and robot.machine.plant.shove_m == 0
+        return still and robot.status.mode in ("idle", "stopped")
 
     allowed_s = _time_allowed(scenario)
     ended = answer.accepted and robot.run_until(over, allowed_s)
@@ -116,13 +131,21 @@ def simulate(
         stop_reason = "" if completed else robot.status.stop_reason
 
     figures = robot.machine.scorer.figures()
-    if scenario.must_stop_within_m is None:
+    stop, clearance = measure_stop(robot), None
+    if scenario.fence:
+        truths = [mark.truth for mark in robot.machine.scorer.marks]
+        clearance = fences.least_clearance(scenario.fence, truths, profile.body)
+    if stop and stop.injected:
+        as_expected = stop.fault in INJECTIONS[stop.injected].causes
+    elif scenario.must_stop_within_m is None:
         as_expected = completed and figures.end_error_m < _ARRIVED_WITHIN_M
     else:
         named = any(fault.name == scenario.must_stop_for for fault in robot.status.faults)
         stopped = ended and not completed and (named or not scenario.must_stop_for)
         refused = ready and not answer.accepted  # as with two antennas, which need no first move
         as_expected = (stopped or refused) and figures.travelled_m <= scenario.must_stop_within_m
+    if clearance == 0 and all(fault.name != "outside_geofence" for fault in scenario.faults):
+        as_expected = False
     result = Result(
         scenario=scenario.name,
         profile=profile.name,
@@ -138,6 +161,8 @@ def simulate(
         figures=figures,
         duration_s=round(robot.truth.time - ordered_at, 1),
         real_time_factor=round(robot.truth.time / (perf_counter() - began), 1),
+        stop=stop,
+        fence_clearance_m=clearance,
     )
     marks = robot.machine.scorer.marks[first_mark : first_mark + len(outputs)]
     return Run(scenario, result, marks, outputs, robot.events)

@@ -6,11 +6,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.geometry.route import COLUMNS, Leg, Route
+from agent.geometry.route import COLUMNS, Fence, Leg, Route
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
 from tools.sim.course import Course, arc, course_of, lay_out, straight
 from tools.sim.ground import Ground, Hillside, Patch, Swell
+from tools.sim.injections import Planned
 from tools.sim.plant import Pose
 from tools.sim.quirks import Quirks
 
@@ -33,6 +34,8 @@ class Scenario(Struct, frozen=True, kw_only=True):
     settling_m: float = 12.0  # driven before the lateral error counts
     must_stop_within_m: float | None = None  # set where the right outcome is a safety stop
     must_stop_for: str = ""  # the name of the fault that makes it
+    fence: Fence | None = None  # in the plane of the course
+    faults: tuple[Planned, ...] = ()  # timed from the order
 
     @property
     def start(self) -> Pose:

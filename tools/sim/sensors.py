@@ -1,7 +1,6 @@
 """What a machine's devices make of the truth: readings, noisy and late."""
 
 from heapq import heappop, heappush
-from itertools import count
 from math import cos, exp, radians, sin, sqrt
 from random import Random
 
@@ -102,7 +101,7 @@ class Sensors:
             for _ in range(2)
         ]
         self._on_the_way: list[tuple[float, int, Reading]] = []
-        self._serial = count()
+        self._serial = 0
 
     def step(self) -> list[Reading]:
         """Advance the plant by STEP_S, and return what arrived meanwhile, in order."""
@@ -111,7 +110,8 @@ class Sensors:
         fix = self._receiver.sense(before, truth)
         for reading in (fix, self._inertial(truth), *self._base(truth)):
             if reading is not None:
-                heappush(self._on_the_way, (reading.time, next(self._serial), reading))
+                self._serial += 1
+                heappush(self._on_the_way, (reading.time, self._serial, reading))
         arrived = []
         while self._on_the_way and self._on_the_way[0][0] <= truth.time:
             arrived.append(heappop(self._on_the_way)[2])
@@ -137,7 +137,9 @@ class Sensors:
 
     def _base(self, truth: Truth) -> tuple[Odometry, SteeringAngle]:
         plant, gauss = self._plant, self._random.gauss
-        speed = truth.speed * plant.quirks.odometry_factor / plant.profile.drive.odometry_scale
+        speed = (
+            plant.wheel_speed * plant.quirks.odometry_factor / plant.profile.drive.odometry_scale
+        )
         noise = gauss(0, plant.quirks.odometry_noise_m_s)
         angle = truth.steering - plant.steering_offset
         time = truth.time + _BASE_LATENCY_S
