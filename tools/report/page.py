@@ -17,7 +17,7 @@ header { background: #1d3b2c; color: #fff; padding: 2rem 0 1.4rem }
 header > *, main, footer { max-width: 58rem; margin: 0 auto; padding: 0 1rem }
 header p { color: #cfe3d4; margin-top: .4rem }
 nav { margin-top: .8rem }
-nav a { color: #fff; margin-right: 1.4rem }
+nav a { color: #fff; margin-right: 1.4rem; display: inline-block }
 section { background: #fff; border: 1px solid #e0e4da; border-radius: 8px; margin: 1.5rem 0;
   padding: .4rem 1.6rem 1rem }
 .cards { display: flex; flex-wrap: wrap; gap: .8rem; margin: 1rem 0 }
