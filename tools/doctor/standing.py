@@ -9,7 +9,6 @@ import numpy as np
 from agent.geometry.arrays import Array, clamp
 from agent.geometry.geodesy import to_plane
 from agent.geometry.route import Origin
-from agent.pilot.health import FIX_INTERVAL
 from drivers.gnss.codec import MessageReader
 from drivers.imu.mounting import Mounting, vertical
 from drivers.readings import BaseState, Fix, Inertial, NoFix, Odometry, SteeringAngle
@@ -28,7 +27,7 @@ LISTED = 8
 def check_receiver(capture: Capture, profile: Profile) -> Iterator[Check]:
     epochs = [each for each in capture.readings if isinstance(each, Fix | NoFix)]
     advice = "Set the receiver to send GGA or NAV-PVT at 10 Hz."
-    longest_gap = profile.safety.gnss_gap_s + FIX_INTERVAL
+    longest_gap = max(profile.safety.gnss_gap_s, 0.25)  # a receiver at 5 Hz is not yet late
     yield check_rate("gnss.rate", epochs, capture.end, 5, longest_gap, advice)
     if epochs:
         yield _fix_kind(epochs)
