@@ -118,6 +118,12 @@ class Follow(Struct):
         pace, creep = max(abs(estimate.speed), abs(expected_speed)), LONGEST_CREEP - self.crept
         return found | self._fence(point, yaw, tracking.curve.direction, pace, creep, profile)
 
+    def check_halted(self, estimate: Estimate, profile: Profile) -> Findings:
+        """Once it has been stopped, only being outside the fence is news."""
+        point, yaw = (estimate.east, estimate.north), estimate.yaw if estimate.oriented else None
+        found = self._fence(point, yaw, self.curve.direction, 0.0, 0.0, profile)
+        return found if "outside_geofence" in found else {}
+
     def check_heartbeat(self, now: float) -> Findings:
         limit = self.job.heartbeat_s
         lost = limit is not None and now - self.watched_at > limit

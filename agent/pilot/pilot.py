@@ -92,8 +92,10 @@ class Pilot:
         if state.task is None or state.supervisor.mode == "idle":
             return {}
         found = state.task.check_heartbeat(now)
-        if tracking is None or state.supervisor.latched:
+        if not estimate.located or state.estimator.locator.origin != state.task.job.route.origin:
             return found
+        if tracking is None or state.supervisor.latched:
+            return found | state.task.check_halted(estimate, self.profile)
         expected = state.limiter.expected_speed
         return found | state.task.check(tracking, estimate, expected, self.profile)
 

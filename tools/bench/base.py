@@ -92,7 +92,7 @@ class SlcanBase:
             changed[name] = self._told[name]
         return to_text(self._frame(name, signals) for name, signals in changed.items())
 
-    def _flag_value(self, flag: Flag) -> int:
+    def _flag_value(self, flag: Flag) -> float:
         raised = self.state.manual if flag is self._profile.base.manual else self.state.fault
         return (
             min(set(range(len(flag.normal) + 1)) - set(flag.normal)) if raised else flag.normal[0]

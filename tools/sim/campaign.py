@@ -8,6 +8,7 @@ from random import Random
 import shapely
 from msgspec import Struct
 from msgspec.structs import replace
+from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.fence import area_of
 from agent.pilot.orders import Cancel, FollowJob, Order, Restore, Resume, Start, Stop
@@ -127,11 +128,13 @@ def _fenced(random: Random, scenario: Scenario, profile: Profile) -> Scenario:
     aside = side * (profile.body.outline[2] + clearance + 0.7 * radius)
     if across := random.random() < 0.25:
         aside, radius = random.uniform(-1, 1), min(radius, 2.0)
-    obstacle = shapely.Point(east - aside * sin(heading), north + aside * cos(heading)).buffer(
-        radius, quad_segs=4
-    )
+    obstacle: BaseGeometry = shapely.Point(
+        east - aside * sin(heading), north + aside * cos(heading)
+    ).buffer(radius, quad_segs=4)
     if not across:
         obstacle = obstacle.difference(shapely.buffer(swept, clearance, quad_segs=4))
+    parked = fences.footprint(scenario.start, profile.body)
+    obstacle = obstacle.difference(parked.buffer(clearance, quad_segs=4))
     if not scenario.quirks.dual_antenna:
         obstacle = obstacle.difference(fences.start_room(scenario))
     area = shapely.buffer(swept, 5.0, quad_segs=3).difference(obstacle)

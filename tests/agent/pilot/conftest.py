@@ -15,7 +15,7 @@ def cruising(aroco):
 
     @cache
     def drive(rate_hz, by_itself):
-        pieces = straight(7, 2), arc(8, 60, 2), straight(2, 2)
+        pieces = straight(7, 2), arc(8, 60, 2), straight(5, 2)
         profile = override(aroco, {"safety.resume_after_steady_fix": by_itself})
         scenario = scenario_of(*pieces, quirks=Quirks(gnss_rate_hz=rate_hz))
         robot = started(scenario, profile, heartbeat_s=1.0)

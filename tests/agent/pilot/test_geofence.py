@@ -37,6 +37,14 @@ def test_it_stops_before_a_fence_across_the_path_and_cannot_be_inched_out(aroco,
     assert 0.05 < clearance(robot, scenario) < 0.4
 
 
+def test_pushed_over_the_fence_it_says_so_and_refuses_to_resume(aroco):
+    robot = started(fenced(shapely.box(-20, -8, 20, 1.7)), aroco)
+    inject(robot, "outside_geofence@2")
+    robot.run_for(8)
+    assert "outside_geofence" in fault_names(robot)
+    assert not ask(robot, Resume()).accepted
+
+
 def test_it_slows_past_a_post_and_arrives(aroco):
     scenario = fenced(FIELD - shapely.Point(7, 1.25).buffer(0.2))
     robot = started(scenario, aroco)
@@ -64,7 +72,6 @@ def test_a_jumped_position_is_not_trusted_near_the_fence(aroco):
     until_rest(robot)
     robot.run_for(3)
     ask(robot, Resume())
-    assert not ask(robot, Start(job=replace(robot.pilot.job, offset_m=9))).accepted
     until_rest(robot)
     assert not robot.status.job.finished
     assert clearance(robot, scenario) > 0

@@ -1,13 +1,17 @@
 import json
 
 import pytest
+import shapely
 from typer.testing import CliRunner
 
 from agent.pilot import geofence
 from agent.pilot.modes import Supervisor
 from profiles.errors import UserError
+from tools.bench.folder import write_fence
 from tools.cli.main import build
 from tools.sim.campaign import run_trial
+from tools.sim.course import FIELD
+from tools.sim.fences import fence_of
 
 
 def sim(*words):
@@ -53,6 +57,13 @@ def test_sim_tells_which_fault_stopped_it():
     stop = json.loads(done.stdout)["stop"]
     assert (done.exit_code, stop["fault"], stop["injected"]) == (0, "imu_stale", "imu_stale")
     assert 0.8 < stop["distance_m"] < 1.4
+
+
+def test_sim_stops_before_a_fence_from_a_file(tmp_path):
+    done = sim("flat", "--fence", write_fence(tmp_path, fence_of(shapely.box(-5, -5, 9, 5)), FIELD))
+    assert done.exit_code != 0  # it did not arrive
+    assert "stopped by     geofence_ahead" in done.stdout
+    assert "m at the nearest" in done.stdout
 
 
 @pytest.mark.parametrize("name", ["geofence_ahead", "outside_geofence"])
