@@ -18,6 +18,7 @@ MARGIN = 0.3  # m round the outline
 MAX_POINTS = 20_000  # of all rings together; the control task searches them at every tick
 MAX_RINGS = 1_000
 MAX_REACH = 500_000.0  # m from the origin
+MAX_OVERLAPS = 400_000  # between the boxes round its edges; a plain ring has 3 for each edge
 POINT_BYTES = 16
 SPACING = 0.2  # m between the poses that are tried
 SLICE = 200  # poses at a time, so that no one call keeps the interpreter from the control task
@@ -71,6 +72,7 @@ def _checked_area(fence: Fence, origin: Origin) -> shapely.Polygon:
     if (count := sum(map(len, fence.rings)) // POINT_BYTES) > MAX_POINTS:
         raise UserError(f"The geofence has {count} points; the limit is {MAX_POINTS}.")
     outer, *holes = (_checked_ring(ring, number) for number, ring in enumerate(fence.rings, 1))
+    _check_tangle([outer, *holes])
     # Not `area_of`: the control task may be using that one, and GEOS's indexes are not thread-safe.
     area = shapely.Polygon(outer, holes)
     if flaw := flaw_of(area):
@@ -91,6 +93,17 @@ def _checked_ring(ring: bytes, number: int) -> Array:
     if not sane.all():
         raise UserError(f"{damaged}: point {sane.argmin() + 1} is not finite or is too far away.")
     return points
+
+
+def _check_tangle(rings: list[Array]) -> None:
+    """GEOS compares all edges whose boxes overlap in one call, which could stall a tick."""
+    ends = np.concatenate([np.stack([ring, np.roll(ring, 1, axis=0)], axis=1) for ring in rings])
+    edges = np.asarray(shapely.linestrings(ends))
+    tree, overlaps = shapely.STRtree(edges), 0
+    for first in range(0, len(edges), 20):
+        overlaps += tree.query(edges[first : first + 20]).shape[1]
+        if overlaps > MAX_OVERLAPS:
+            raise UserError("The geofence has too many long edges side by side. Simplify it.")
 
 
 def _poses(curve: Curve, distances: Array, offset: float) -> tuple[Array, Array, Array]:

@@ -101,7 +101,7 @@ def _track(capture: Capture, profile: Profile) -> Track | None:
     streams: tuple[Sequence[Reading], ...]
     streams = (fixes, capture.of(Inertial), capture.of(Odometry), capture.of(SteeringAngle))
     time = np.arange(capture.standing_until, capture.end, STEP_S, dtype=float)
-    if len(time) < 3 or min(map(len, streams)) < 2:
+    if len(time) < 3 or any(len(stream) < 2 for stream in streams):
         return None
     times, lat, lon = np.array([(fix.time, fix.lat, fix.lon) for fix in fixes]).T
     east, north = to_plane(Origin(fixes[0].lat, fixes[0].lon), lat, lon)

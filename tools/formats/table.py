@@ -20,7 +20,8 @@ class Format(Generic[Content]):
 
 
 def is_json(text: str) -> bool:
-    return text.startswith("{")
+    """Also under a line or two that JSON forbids, so that the message is about those."""
+    return any(line.lstrip().startswith("{") for line in text[:1000].split("\n")[:3])
 
 
 def is_table(text: str) -> bool:

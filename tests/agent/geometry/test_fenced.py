@@ -66,6 +66,11 @@ def test_the_nose_swings_out_in_a_turn(aroco):
     assert "geofence" in refusal(route, [box(east=swept - 0.02)], aroco)
 
 
+def test_a_fence_too_tangled_to_check_beside_a_tick(aroco):
+    star = np.exp(2j * np.pi * np.arange(4000) / 4000) * np.tile([200, 1e5], 2000)
+    assert "Simplify" in refusal(eastwards(), [np.c_[star.real, star.imag]], aroco)
+
+
 def test_a_fence_elsewhere(aroco):
     message = refusal(eastwards(), [box(south=50, north=60)], aroco)
     assert message.startswith("At 0.0 m along the path (45.7600000, 3.1100000)")

@@ -86,6 +86,7 @@ def test_every_spelling_gives_the_same_ring(saved, content):
         (polygon([[7e5, 65e5], [7e5, 66e5], [8e5, 66e5]]), "not in degrees"),
         (polygon([*RING, [31.1, 45.76]]), "point 5: .* more than 500 km"),
         (polygon(CORNERS), "far from the path .* in order"),
+        ("// north field\n" + json.dumps(polygon(RING)), "line 1: not valid JSON"),
         ("<kml/>", "not a boundary in a format"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
