@@ -2,6 +2,8 @@
 
 import os
 import time
+from collections.abc import Callable
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -9,18 +11,26 @@ import msgspec
 import zmq
 
 from agent.link import messages
-from agent.link.endpoints import DEFAULT_ENDPOINT, full_endpoint
-from agent.link.messages import Done, Refused, Reply, Request, StatusReply, TrailReply
-from agent.link.packed_job import pack_job
+from agent.link.dialling import Handshake, find_target
+from agent.link.endpoints import DEFAULT_ENDPOINT
+from agent.link.messages import Done, LogEntry, Refused, Reply, Request, StatusReply, TrailReply
 from agent.pilot.orders import FollowJob, Job
 from profiles.errors import UserError
 
 if TYPE_CHECKING:
     from profiles.schema import Profile
 
-__all__ = ["NoAnswerError", "OutcomeUnknownError", "RefusedError", "Robot", "UserError"]
+__all__ = [
+    "KeyRefusedError",
+    "NoAnswerError",
+    "OutcomeUnknownError",
+    "RefusedError",
+    "Robot",
+    "UserError",
+]
 
-CHECK_TIMEOUT_S = 60.0  # for the robot to check a long route
+CHECK_TIMEOUT_S = 60.0  # for the robot to check a long route, or hash a long log
+DISK_TIMEOUT_S = 15.0  # for a part of a log, from a slow disk over a slow link
 TICKET_MARGIN_S = 1.0  # waited beyond a ticket's life, for the answer to travel
 
 Expected = TypeVar("Expected", bound=Reply)
@@ -28,6 +38,10 @@ Expected = TypeVar("Expected", bound=Reply)
 
 class NoAnswerError(UserError):
     """The robot did not answer in time, or not readably."""
+
+
+class KeyRefusedError(NoAnswerError):
+    """The robot is there, but the keys do not fit."""
 
 
 class OutcomeUnknownError(NoAnswerError):
@@ -42,11 +56,27 @@ class RefusedError(UserError):
         self.reason = refusal.reason
 
 
+def unacknowledged(word: str, cause: UserError) -> NoAnswerError:
+    return NoAnswerError(
+        f"{word} NOT ACKNOWLEDGED: the machine may still be moving. "
+        f"Use its emergency stop. ({cause})"
+    )
+
+
 class Robot:
     """One daemon. Calls block until they are answered. Use one Robot in each thread."""
 
-    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, timeout_s: float = 2.0) -> None:
-        self.endpoint = full_endpoint(endpoint)
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_ENDPOINT,
+        timeout_s: float = 2.0,
+        *,
+        keys: str | Path | None = None,
+    ) -> None:
+        folder = keys or os.environ.get("FIELDFLOCK_KEYS")
+        self._target = find_target(endpoint, Path(folder) if folder else None)
+        self.endpoint = self._target.endpoint
+        self._handshake: Handshake | None = None
         self._timeout = timeout_s
         self._socket: zmq.Socket[bytes] | None = None
         self._number = 0
@@ -59,12 +89,13 @@ class Robot:
 
     def close(self) -> None:
         """Drops the connection and anything not yet sent. The next call connects again."""
+        self._end_handshake()
         if self._socket is not None:
             self._socket.close(linger=0)
             self._socket = None
 
-    def status(self) -> StatusReply:
-        return self._ask(messages.GetStatus(), StatusReply)
+    def status(self, at_most_s: float | None = None) -> StatusReply:
+        return self._ask(messages.GetStatus(), StatusReply, at_most_s=at_most_s or inf)
 
     def profile(self) -> "Profile":
         from profiles.schema import Profile
@@ -83,7 +114,13 @@ class Robot:
         return self._ask(messages.GetTrail(first), TrailReply)
 
     def follow(
-        self, file: str | Path, offset_m: float = 0.0, max_speed_m_s: float | None = None
+        self,
+        file: str | Path,
+        offset_m: float = 0.0,
+        max_speed_m_s: float | None = None,
+        *,
+        fence: str | Path | None = None,
+        heartbeat_s: float | None = None,
     ) -> str:
         """Fits the path in `file` to this robot and starts it. Gives the job's id."""
         from agent.geometry.fitting import fit_route
@@ -96,18 +133,27 @@ class Robot:
             route = fit_route(waypoints, profile)
         except UserError as error:
             raise UserError(f"{file}: {error}") from None
+        boundary = None
+        if fence is not None:
+            from tools.formats.boundaries import read_fence
+
+            boundary = read_fence(Path(fence), route.origin)
         job = FollowJob(
             id=os.urandom(8).hex(),
             name=file.name.encode(errors="replace").decode(),
             route=route,
             offset_m=float(offset_m),
             max_speed_m_s=None if max_speed_m_s is None else float(max_speed_m_s),
+            fence=boundary,
+            heartbeat_s=None if heartbeat_s is None else float(heartbeat_s),
         )
         self.start(job)
         return job.id
 
     def start(self, job: Job) -> str:
         """Sends a job, waits while the robot checks it, and starts it."""
+        from agent.link.packed_job import pack_job
+
         self.status()  # find an absent robot now, not in the long wait for its check
         packed, upload = b"".join(pack_job(job)), os.urandom(8).hex()
         for offset in range(0, len(packed), messages.PART_BYTES):
@@ -129,14 +175,53 @@ class Robot:
     def cancel(self) -> str:
         return self._halt(messages.CancelJob(), "CANCEL")
 
+    def heartbeat(self, job_id: str, heartbeat_s: float) -> bool:
+        """Tells the robot that the job is still watched. False if that did not count.
+
+        It gives up on a silent connection early enough for a new one to keep the job going.
+        """
+        patience = heartbeat_s / 2
+        try:
+            ticket = self._ask(messages.GetTicket(), messages.TicketReply, at_most_s=patience)
+            self._ask(messages.SendHeartbeat(job_id, ticket.ticket), Done, at_most_s=patience)
+        except RefusedError as error:
+            if error.reason not in ("ticket", "pilot"):
+                raise
+            return False
+        return True
+
+    def logs(self) -> list[LogEntry]:
+        """The robot's field logs, oldest first. The last is still being written."""
+        logs: list[LogEntry] = []
+        self.status()  # find an absent robot now, not in the long wait for its disk
+        while True:
+            after = logs[-1].name if logs else ""
+            reply = self._ask(messages.ListLogs(after), messages.LogsReply, DISK_TIMEOUT_S)
+            logs += reply.logs
+            if not (reply.more and reply.logs and reply.logs[-1].name > after):
+                return logs
+
+    def fetch_log(
+        self, log: LogEntry, folder: str | Path = ".", progress: Callable[[int], None] | None = None
+    ) -> Path:
+        """Copies a log into `folder`, going on from what is there. `progress` is given bytes."""
+        from tools.log_fetching import fetch
+
+        def read(offset: int) -> bytes:
+            part = self._ask(messages.ReadLog(log.name, offset), messages.LogPart, DISK_TIMEOUT_S)
+            return part.data
+
+        def digest(size: int) -> str:
+            request = messages.DigestLog(log.name, size)
+            return self._ask(request, messages.DigestReply, CHECK_TIMEOUT_S).sha256
+
+        return fetch(log, Path(folder), read, digest, progress or (lambda _: None))
+
     def _halt(self, request: Request, word: str) -> str:
         try:
             return self._ask(request, Done).message
         except (NoAnswerError, RefusedError) as error:
-            raise NoAnswerError(
-                f"{word} NOT ACKNOWLEDGED: the machine may still be moving. "
-                f"Use its emergency stop. ({error})"
-            ) from None
+            raise unacknowledged(word, error) from None
 
     def _set_moving(self, request: Request, ticket_life: float) -> str:
         try:
@@ -153,9 +238,15 @@ class Robot:
             raise OutcomeUnknownError(f"{unknown} {error}") from None
         raise OutcomeUnknownError(f"{unknown} A stop was sent after it, and acknowledged.")
 
-    def _ask(self, request: Request, expected: type[Expected], at_least_s: float = 0.0) -> Expected:
+    def _ask(
+        self,
+        request: Request,
+        expected: type[Expected],
+        at_least_s: float = 0.0,
+        at_most_s: float = inf,
+    ) -> Expected:
         try:
-            reply = self._exchange(request, max(self._timeout, at_least_s))
+            reply = self._exchange(request, min(max(self._timeout, at_least_s), at_most_s))
         except BaseException:
             self.close()  # or ZeroMQ would deliver the request whenever the robot came back
             raise
@@ -171,21 +262,43 @@ class Robot:
         try:
             socket = self._socket or self._connect()
             socket.send(messages.encode(self._number, request), zmq.DONTWAIT)
-            while (left := deadline - time.monotonic()) > 0 and socket.poll(int(1000 * left) + 1):
+            while self._wait(socket, deadline):
                 number, reply = messages.decode_reply(socket.recv())
                 if number == self._number:
                     return reply
         except (zmq.ZMQError, *messages.UNREADABLE) as error:
             raise NoAnswerError(f"cannot talk to {self.endpoint}: {error}") from None
+        doubt = self._handshake.doubt() if self._handshake else "the link or the daemon is down"
         raise NoAnswerError(
-            f"no answer from {self.endpoint} in {timeout:g} s; is `fieldflock run` running there?"
+            f"no answer from {self.endpoint} in {timeout:g} s; "
+            f"{doubt or 'is `fieldflock run` running there?'}"
         )
+
+    def _wait(self, socket: "zmq.Socket[bytes]", deadline: float) -> bool:
+        """Whether a reply has come."""
+        poller = zmq.Poller()
+        poller.register(socket, zmq.POLLIN)
+        if self._handshake:
+            poller.register(self._handshake.events, zmq.POLLIN)
+        while (left := deadline - time.monotonic()) > 0:
+            if socket in dict(poller.poll(int(1000 * left) + 1)):
+                self._end_handshake()
+                return True
+            if self._handshake and (refusal := self._handshake.refusal()):
+                raise KeyRefusedError(refusal)
+        return False
+
+    def _end_handshake(self) -> None:
+        if self._handshake:
+            self._handshake.close()
+            self._handshake = None
 
     def _connect(self) -> "zmq.Socket[bytes]":
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
         self._socket = socket
         socket.linger = 0
         socket.maxmsgsize = messages.MAX_MESSAGE_BYTES
-        socket.ipv6 = "[" in self.endpoint
+        self._target.secure(socket)
+        self._handshake = Handshake(socket, self._target)
         socket.connect(self.endpoint)
         return socket

@@ -1,5 +1,6 @@
 """The operator protocol (docs/link.md): one msgpack frame each way. Loads no numpy."""
 
+import re
 from typing import Annotated
 
 import msgspec
@@ -11,6 +12,8 @@ PROTOCOL = 1
 MAX_MESSAGE_BYTES = 256 * 1024  # so that no message takes long to decode; jobs come in parts
 PART_BYTES = 128 * 1024
 TICKET_LIFE_S = 2.0
+HEARTBEAT_RANGE_S = (0.5, 600.0)
+LOG_NAME = re.compile(r"\w[\w.:+-]{0,99}\.mcap")  # never a path, an option or a hidden file
 
 Token = Annotated[str, Meta(min_length=1, max_length=64)]
 Count = Annotated[int, Meta(ge=0)]
@@ -62,17 +65,30 @@ class CancelJob(_Request, frozen=True, tag="cancel"):
     pass
 
 
-Request = (
-    GetStatus
-    | GetProfile
-    | GetTrail
-    | GetTicket
-    | PutJob
-    | StartJob
-    | ResumeJob
-    | StopJob
-    | CancelJob
-)
+class SendHeartbeat(_Request, frozen=True, tag="heartbeat"):
+    """The ticket's age shows how long this has been on its way."""
+
+    job_id: str
+    ticket: Token
+
+
+class ListLogs(_Request, frozen=True, tag="logs"):
+    after: str = ""  # only names that sort after this one
+
+
+class ReadLog(_Request, frozen=True, tag="read_log"):
+    name: str
+    offset: Count
+
+
+class DigestLog(_Request, frozen=True, tag="digest_log"):
+    name: str
+    size: Count  # of the beginning that is to be hashed
+
+
+Question = GetStatus | GetProfile | GetTrail | ListLogs | ReadLog | DigestLog  # open to every role
+OrderRequest = GetTicket | PutJob | StartJob | ResumeJob | StopJob | CancelJob | SendHeartbeat
+Request = Question | OrderRequest
 
 
 class DaemonReport(Struct, frozen=True, kw_only=True):
@@ -84,6 +100,13 @@ class DaemonReport(Struct, frozen=True, kw_only=True):
     tick_mean_ms: float
     tick_max_ms: float
     lateness_max_ms: float
+    warnings: tuple[str, ...] = ()  # of the daemon's own: its disk, its keys
+
+
+class LogEntry(Struct, frozen=True):
+    name: str
+    size_bytes: Count
+    modified_unix_s: float  # by the robot's wall clock
 
 
 class TrailPoint(Struct, frozen=True, array_like=True):
@@ -118,6 +141,19 @@ class TicketReply(_Reply, frozen=True, tag="ticket"):
     life_s: float
 
 
+class LogsReply(_Reply, frozen=True, tag="logs"):
+    logs: tuple[LogEntry, ...]  # by name
+    more: bool
+
+
+class LogPart(_Reply, frozen=True, tag="log_part"):
+    data: bytes  # empty at the end of the file
+
+
+class DigestReply(_Reply, frozen=True, tag="digest"):
+    sha256: str
+
+
 class Done(_Reply, frozen=True, tag="done"):
     message: str = ""
 
@@ -127,7 +163,17 @@ class Refused(_Reply, frozen=True, tag="refused"):
     message: str
 
 
-Reply = StatusReply | ProfileReply | TrailReply | TicketReply | Done | Refused
+Reply = (
+    StatusReply
+    | ProfileReply
+    | TrailReply
+    | TicketReply
+    | LogsReply
+    | LogPart
+    | DigestReply
+    | Done
+    | Refused
+)
 
 
 class Envelope(Struct, frozen=True):

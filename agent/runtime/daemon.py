@@ -1,6 +1,6 @@
 """The control task, and what runs beside it.
 
-To add to the daemon, put a coroutine in `services` or a function in `after_tick`.
+To add to the daemon, put a coroutine in `services`, or a function in `after_tick` or `warnings`.
 """
 
 import asyncio
@@ -16,10 +16,13 @@ import structlog
 from agent.estimation.period import PERIOD
 from agent.link.messages import (
     DaemonReport,
+    DigestLog,
     GetProfile,
     GetStatus,
     GetTrail,
+    ListLogs,
     ProfileReply,
+    ReadLog,
     Request,
     StatusReply,
 )
@@ -29,11 +32,14 @@ from agent.pilot.status import Status
 from agent.pilot.tick import Inputs, Outputs
 from agent.runtime.desk import Desk
 from agent.runtime.intake import Intake
+from agent.runtime.log_shelf import LogShelf
 from agent.runtime.saved_state import SavedState
 from agent.runtime.schedule import Schedule
 from agent.runtime.trail import Trail
 from drivers.readings import Command, Reading
 from profiles.schema import Profile
+
+LOG_FOLDER = "logs"  # in the state folder
 
 log = structlog.get_logger()
 
@@ -78,6 +84,7 @@ class Daemon:
         self._devices = make_devices(self._readings.append)
         self._desk = Desk(Intake(check_job))
         self._trail = Trail()
+        self._logs = LogShelf(state.folder / LOG_FOLDER)
         self._restore = state.load(check_job)
         self._schedule = Schedule(time.monotonic(), period)
         self._command = Command()
@@ -90,9 +97,12 @@ class Daemon:
             self._devices.run,
             self._keep_ticking,
             self._serve,
+            server.gate.run,
         ]
         # Called in the control task once the command has gone out. None may block.
         self.after_tick: list[Callable[[Inputs, Outputs], None]] = [self._publish, self._save]
+        # Each gives a sentence for the status, or nothing.
+        self.warnings: list[Callable[[], str]] = [lambda: server.gate.problem]
 
     async def run(self) -> None:
         """Until `end` is called or a service fails. Either way the last command is zero speed."""
@@ -107,6 +117,7 @@ class Daemon:
                 for task in (ending, *services):
                     task.cancel()
                 await asyncio.gather(ending, *services, return_exceptions=True)
+                self._logs.close()
         for task in done - {ending}:
             task.result()
             raise RuntimeError(f"{task.get_coro()} ended by itself")
@@ -164,9 +175,11 @@ class Daemon:
                 respond(self._profile)
             case GetTrail():
                 respond(self._trail.read(request.first))
+            case ListLogs() | ReadLog() | DigestLog():
+                self._logs.handle(request, respond)
             case _:
                 moving = status.mode in ("driving", "stopping")
-                self._desk.handle(request, respond, time.monotonic(), moving)
+                self._desk.handle(request, respond, time.monotonic(), moving, status.job)
 
     def _report(self) -> DaemonReport:
         schedule = self._schedule
@@ -179,4 +192,5 @@ class Daemon:
             tick_mean_ms=round(1000 * schedule.total_work / schedule.ticks, 2),
             tick_max_ms=round(1000 * schedule.longest_work, 2),
             lateness_max_ms=round(1000 * schedule.worst_lateness, 2),
+            warnings=tuple(filter(None, (warning() for warning in self.warnings))),
         )

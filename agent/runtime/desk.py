@@ -10,20 +10,21 @@ from agent.link.messages import (
     CancelJob,
     Done,
     GetTicket,
+    OrderRequest,
     PutJob,
     Refused,
     Reply,
     ResumeJob,
+    SendHeartbeat,
     StartJob,
     StopJob,
     TicketReply,
 )
 from agent.link.server import Respond
 from agent.link.tickets import Tickets
-from agent.pilot.orders import Answer, Cancel, Order, Resume, Start, Stop
+from agent.pilot.orders import Answer, Cancel, Heartbeat, Order, Resume, Start, Stop
+from agent.pilot.status import JobReport
 from agent.runtime.intake import DROPPED, Intake
-
-OrderRequest = GetTicket | PutJob | StartJob | ResumeJob | StopJob | CancelJob
 
 _STALE = Refused(
     "ticket", "the order was ignored: it came late or twice, or a stop overtook it; give it again"
@@ -41,17 +42,25 @@ class _Waiting(Struct):
 
 
 class Desk:
-    """A tick gets at most one stop, one cancel and one order to move, however many are sent."""
+    """A tick gets at most one stop, cancel, order to move and heartbeat, however many are sent."""
 
     def __init__(self, intake: Intake) -> None:
         self._intake = intake
         self._tickets = Tickets()
         self._halts: dict[type[Order], _Waiting] = {}
         self._motion: _Waiting | None = None
+        self._beat: _Waiting | None = None
         self._taken: dict[str, _Waiting] = {}
         self._count = 0
 
-    def handle(self, request: OrderRequest, respond: Respond, now: float, moving: bool) -> None:
+    def handle(
+        self,
+        request: OrderRequest,
+        respond: Respond,
+        now: float,
+        moving: bool,
+        job: JobReport | None = None,
+    ) -> None:
         match request:
             case StopJob():
                 self._halt(Stop, respond)
@@ -66,6 +75,8 @@ class Desk:
                 self._intake.put(request, respond)
             case StartJob() | ResumeJob():
                 self._move(request, respond, now)
+            case SendHeartbeat():
+                respond(self._hear(request, now, job))
 
     def take(self, now: float) -> tuple[Order, ...]:
         """The orders for the tick at `now`. Any halt among them was sent before the motion."""
@@ -74,7 +85,9 @@ class Desk:
             self._motion.respond(_STALE)
         elif self._motion:
             waiting.append(self._motion)
-        self._halts, self._motion = {}, None
+        if self._beat and now <= self._beat.expiry:
+            waiting.append(self._beat)
+        self._halts, self._motion, self._beat = {}, None, None
         self._taken = {entry.order.id: entry for entry in waiting}
         return tuple(entry.order for entry in waiting)
 
@@ -105,6 +118,15 @@ class Desk:
             self._motion = _Waiting(Start(id=self._next_id(), job=job), expiry, [respond])
         else:
             respond(DROPPED)
+
+    def _hear(self, request: SendHeartbeat, now: float, job: JobReport | None) -> Reply:
+        if job is None or job.id != request.job_id or job.heartbeat_s is None:
+            return Refused("pilot", "the robot has no such job that asks for a heartbeat")
+        expiry = self._tickets.redeem(request.ticket, now, job.heartbeat_s / 2)
+        if expiry is None:
+            return Refused("ticket", "the heartbeat was ignored: it came late or twice")
+        self._beat = _Waiting(Heartbeat(id=self._next_id(), job_id=job.id), expiry, [])
+        return Done()
 
     def _next_id(self) -> str:
         self._count += 1

@@ -7,7 +7,7 @@ from math import isfinite
 
 import structlog
 
-from agent.link.messages import PART_BYTES, Done, PutJob, Refused, Reply
+from agent.link.messages import HEARTBEAT_RANGE_S, PART_BYTES, Done, PutJob, Refused, Reply
 from agent.link.packed_job import check_size, unpack_job
 from agent.link.server import Respond
 from agent.pilot.orders import Job
@@ -32,7 +32,14 @@ def check_job(job: Job, profile: Profile) -> None:
     limit = job.max_speed_m_s
     if limit is not None and not (isfinite(limit) and limit > 0):
         raise UserError(f"the speed limit must be above 0 m/s, not {limit}")
+    least, most = HEARTBEAT_RANGE_S
+    if job.heartbeat_s is not None and not least <= job.heartbeat_s <= most:
+        raise UserError(f"the heartbeat must be {least:g} to {most:g} s, not {job.heartbeat_s:g}")
     check_route(job.route, profile, job.offset_m)
+    if job.fence is not None:
+        from agent.geometry.fenced import check_fence
+
+        check_fence(job.route, job.fence, profile, job.offset_m)
 
 
 class _Upload:

@@ -11,9 +11,11 @@ import structlog
 
 from agent.link.server import OperatorServer
 from agent.pilot.pilot import Pilot
-from agent.runtime.daemon import Daemon
+from agent.runtime.daemon import LOG_FOLDER, Daemon
 from agent.runtime.intake import check_job
 from agent.runtime.log import logging_to_stderr
+from agent.runtime.notify import Notifier
+from agent.runtime.recorder import Recorder
 from agent.runtime.saved_state import SavedState
 from drivers.devices import Devices
 from profiles.schema import Profile
@@ -21,21 +23,33 @@ from profiles.schema import Profile
 log = structlog.get_logger()
 
 
-def run_daemon(profile: Profile, name: str, state_folder: Path, endpoint: str) -> int:
+def run_daemon(
+    profile: Profile,
+    name: str,
+    state_folder: Path,
+    endpoint: str,
+    keys: Path | None = None,
+    log_budget_mb: float = 2000,
+) -> int:
     """The exit code: 0 after a signal, 1 after a failure. A wrong set-up raises UserError."""
     with (
         logging_to_stderr(),
-        closing(OperatorServer(endpoint)) as server,
+        closing(OperatorServer(endpoint, keys)) as server,
         closing(SavedState(state_folder)) as state,
     ):
+        pilot, notifier = Pilot(profile, name), Notifier.from_environment()
+        recorder = Recorder(state_folder / LOG_FOLDER, pilot, log_budget_mb)
         daemon = Daemon(
             profile=profile,
-            pilot=Pilot(profile, name),
-            make_devices=partial(Devices, profile),
+            pilot=pilot,
+            make_devices=partial(Devices, profile, on_bytes=recorder.raw),
             check_job=partial(check_job, profile=profile),
             server=server,
             state=state,
         )
+        daemon.services.append(recorder.run)
+        daemon.after_tick += [recorder.tick, notifier.tick]
+        daemon.warnings.append(lambda: recorder.problem)
         # What the imports made lives for ever; a collection that walks it would delay a tick.
         gc.collect()
         gc.freeze()
@@ -44,10 +58,11 @@ def run_daemon(profile: Profile, name: str, state_folder: Path, endpoint: str) -
             name=name,
             profile=profile.name,
             listen=server.endpoint,
+            keys=keys and str(keys),
             state_dir=str(state_folder),
         )
         try:
-            asyncio.run(_run_until_signal(daemon))
+            asyncio.run(_run_until_signal(daemon, notifier))
         except Exception:
             log.exception("failed", message="zero speed was commanded, and the daemon ends")
             return 1
@@ -55,10 +70,14 @@ def run_daemon(profile: Profile, name: str, state_folder: Path, endpoint: str) -
         return 0
 
 
-async def _run_until_signal(daemon: Daemon) -> None:
+async def _run_until_signal(daemon: Daemon, notifier: Notifier) -> None:
+    def end() -> None:
+        daemon.end()
+        notifier.stopping()
+
     numbers = [signal.SIGTERM, signal.SIGINT]
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         numbers.append(signal.SIGHUP)
     for number in numbers:
-        asyncio.get_running_loop().add_signal_handler(number, daemon.end)
+        asyncio.get_running_loop().add_signal_handler(number, end)
     await daemon.run()

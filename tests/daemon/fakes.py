@@ -77,6 +77,7 @@ class FakePilot:
                 lateral_error_m=0.0,
                 offset_m=self.job.offset_m,
                 target_speed_m_s=1.0,
+                heartbeat_s=self.job.heartbeat_s,
             )
             if self.report.finished:
                 self.job, self.mode = None, "idle"
@@ -129,9 +130,10 @@ class FakeDevices:
 
 
 class RunningDaemon:
-    def __init__(self, profile, folder, check_job=lambda job: None):
+    def __init__(self, profile, folder, check_job=lambda job: None, keys=None):
         self.pilot = FakePilot()
         self.endpoint = free_endpoint()
+        self.keys = keys
         self.failure = None
         self._loop = None
         self._thread = threading.Thread(target=self._run, args=(profile, folder, check_job))
@@ -158,7 +160,7 @@ class RunningDaemon:
             await self._daemon.run()
 
         try:
-            with closing(OperatorServer(self.endpoint)) as server:  # noqa: SIM117
+            with closing(OperatorServer(self.endpoint, self.keys)) as server:  # noqa: SIM117
                 with closing(SavedState(folder)) as state:
                     self._daemon = Daemon(
                         profile=profile,

@@ -7,6 +7,7 @@ import sys
 import msgspec
 import pytest
 
+from agent.pilot.pilot import Pilot
 from agent.pilot.tick import Event
 from agent.runtime import process
 from tests.daemon.fakes import FakeDevices, FakePilot, free_endpoint
@@ -20,6 +21,10 @@ def run(monkeypatch, tmp_path, capfd):
         made = []
 
         class Driving(FakePilot):
+            def __init__(self, profile, name):
+                super().__init__()
+                self.profile, self.name, self.state = profile, name, Pilot(profile, name).state
+
             def step(self, inputs):
                 self.mode = "driving"
                 if self.driven > 0.15:
@@ -27,7 +32,7 @@ def run(monkeypatch, tmp_path, capfd):
                 events = () if self.driven else (Event("warning", "tilt", "Too\n\x1b[1msteep."),)
                 return msgspec.structs.replace(super().step(inputs), events=events)
 
-        def make_devices(profile, on_reading):
+        def make_devices(profile, on_reading, on_bytes):
             made.extend([profile, FakeDevices(on_reading)])
             return made[1]
 

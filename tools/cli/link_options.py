@@ -1,12 +1,26 @@
 """Options shared by the verbs that talk to a daemon."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+ROBOT_HELP = "Where the daemon listens, or the name of a robot whose key is known."
+
 RobotOption = Annotated[
-    str,
+    str, typer.Option("--robot", envvar="FIELDFLOCK_ROBOT", metavar="ENDPOINT", help=ROBOT_HELP)
+]
+KeysOption = Annotated[
+    Path | None,
     typer.Option(
-        "--robot", envvar="FIELDFLOCK_ROBOT", metavar="ENDPOINT", help="Where the daemon listens."
+        "--keys",
+        envvar="FIELDFLOCK_KEYS",
+        metavar="DIR",
+        help="The key folder.",
+        show_default="~/.config/fieldflock/keys",
+        readable=False,
     ),
+]
+WaitOption = Annotated[
+    bool, typer.Option("--wait", help="Stay until the job ends. Ctrl-C then stops the robot.")
 ]

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 # Each is a module of this package that holds `command`: a function, or a Typer of sub-verbs.
 VERBS = {
     "Try it": ("demo", "sim", "bench"),
-    "Set up": ("run",),
+    "Set up": ("run", "doctor", "service", "keys"),
     "Work": ("record", "follow", "stop", "resume", "cancel"),
-    "Inspect": ("status", "decode"),
+    "Inspect": ("status", "watch", "logs", "report", "replay", "decode"),
 }
 
 
@@ -57,17 +57,21 @@ def build(first_word: str) -> "typer.Typer":
 
 def _stop_at_once(words: list[str]) -> None:
     """Sends a plainly spelt `stop` and exits. Loading typer first would add a third to its time."""
-    match words:
-        case ["stop"]:
-            endpoint = os.environ.get("FIELDFLOCK_ROBOT") or None
-        case ["stop", "--robot", given]:
-            endpoint = given
-        case _:
-            return
-    from tools.client import Robot
+    if words[:1] != ["stop"]:
+        return
+    rest = [
+        part for word in words[1:] for part in (word.split("=", 1) if word[:2] == "--" else [word])
+    ]
+    options = dict(zip(rest[::2], rest[1::2], strict=False))
+    if len(rest) % 2 or not options.keys() <= {"--robot", "--keys"}:
+        return
+    from tools.cli.halting import halt
 
-    with Robot() if endpoint is None else Robot(endpoint) as robot:
-        print(plain(robot.stop()))
+    halt(
+        "stop",
+        options.get("--robot", os.environ.get("FIELDFLOCK_ROBOT") or None),
+        options.get("--keys"),
+    )
     sys.exit(0)
 
 

@@ -15,9 +15,9 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import TrailPoint
 from profiles.errors import UserError
-from tools.cli.link_options import RobotOption
+from tools.cli.link_options import KeysOption, RobotOption
 from tools.cli.terminal import ProgressLine, plain
-from tools.client import NoAnswerError, Robot
+from tools.client import NoAnswerError, RefusedError, Robot
 
 SPACING_M = 0.1
 MOVING_M_S = 0.03  # below this, the sign of the speed is noise
@@ -29,6 +29,7 @@ EARTH_RADIUS_M = 6_371_000.0  # a sphere is good enough to space points
 def command(
     file: Annotated[Path, typer.Argument(help="The CSV file to write.")],
     endpoint: RobotOption = DEFAULT_ENDPOINT,
+    keys: KeysOption = None,
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="End after this many seconds, not at Ctrl-C.")
     ] = None,
@@ -53,7 +54,8 @@ def command(
         recording = Recording(write, progress.say)
         ending = stack.enter_context(_ending_on_signal())
         stack.callback(progress.clear)
-        _record(stack.enter_context(Robot(endpoint)), recording, progress, ending, duration or inf)
+        robot = stack.enter_context(Robot(endpoint, keys=keys))
+        _record(robot, recording, progress, ending, duration or inf)
     if not recording.points:
         raise UserError(
             f"nothing was written to {file}: the robot did not move with an RTK fixed position "
@@ -159,7 +161,7 @@ def _record(
                 if not reply.more:
                     break
             waiting = "waiting for an RTK fixed position and a heading"
-        except NoAnswerError:
+        except (NoAnswerError, RefusedError):
             waiting = "no answer from the robot, which keeps ten minutes"
         silence = time.monotonic() - heard
         note = f"; {waiting}" if silence > 1 else ""

@@ -1,31 +1,47 @@
-"""`fieldflock run`."""
+"""`fieldflock run`. A service unit sets it up through the FIELDFLOCK_ variables."""
 
 import os
-import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from agent.link.endpoints import DEFAULT_ENDPOINT
+from agent.link.keys import NAME
 from profiles.errors import UserError
+
+LOG_BUDGET_RANGE_MB = (1, 100_000_000)
+
+
+def _option(variable: str, metavar: str, text: str, shown: str | bool = True) -> Any:
+    envvar = f"FIELDFLOCK_{variable}"
+    return typer.Option(envvar=envvar, metavar=metavar, help=text, show_default=shown)
 
 
 def command(
-    profile: Annotated[str, typer.Option(help="A shipped profile's name, or a TOML file.")],
-    name: Annotated[str, typer.Option(help="This robot's name.")] = "robot",
-    gnss: Annotated[str | None, typer.Option(metavar="PORT", help="The receiver's port.")] = None,
-    imu: Annotated[str | None, typer.Option(metavar="PORT", help="The IMU's port.")] = None,
+    profile: Annotated[str, _option("PROFILE", "NAME|FILE", "A shipped profile, or a TOML file.")],
+    name: Annotated[str, _option("NAME", "TEXT", "This robot's name.")] = "robot",
+    gnss: Annotated[str | None, _option("GNSS", "PORT", "The receiver's port.")] = None,
+    imu: Annotated[str | None, _option("IMU", "PORT", "The IMU's port.")] = None,
     can: Annotated[
-        str | None, typer.Option(metavar="BUS", help="The base: slcan:PORT, socketcan:can0, ...")
+        str | None, _option("CAN", "BUS", "The base: slcan:PORT, socketcan:can0, ...")
     ] = None,
     state_dir: Annotated[
         Path | None,
-        typer.Option(help="Where the job is kept.", show_default="~/.local/state/fieldflock/NAME"),
+        _option(
+            "STATE_DIR", "DIR", "Where the job and logs are kept.", "~/.local/state/fieldflock/NAME"
+        ),
     ] = None,
     listen: Annotated[
-        str, typer.Option(metavar="ENDPOINT", help="Where operators reach it; loopback only.")
+        str, _option("LISTEN", "ENDPOINT", "Where operators reach it; off loopback it needs keys.")
     ] = DEFAULT_ENDPOINT,
+    keys: Annotated[
+        Path | None,
+        _option("KEYS", "DIR", "The robot's key folder; every client then needs a key."),
+    ] = None,
+    log_budget: Annotated[
+        float, _option("LOG_BUDGET", "MB", "The disk space for logs; the oldest are deleted.")
+    ] = 2000.0,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
@@ -35,13 +51,17 @@ def command(
     from agent.runtime.process import run_daemon
     from profiles.loader import load_profile, override, parse_setting
 
-    if not re.fullmatch(r"\w[\w.-]{0,31}", name):
+    if not NAME.fullmatch(name):
         raise UserError(f"--name must be 1 to 32 letters, digits, '_', '-' or '.', not {name!r}")
+    least, most = LOG_BUDGET_RANGE_MB
+    if not least <= log_budget <= most:
+        raise UserError(f"--log-budget must be {least} to {most:,} MB, not {log_budget:g}")
     changes = dict(parse_setting(setting) for setting in settings or ())
     ports = {"gnss.port": gnss, "imu.port": imu, "base.port": can}
     changes |= {key: port for key, port in ports.items() if port is not None}
     machine = override(load_profile(profile), changes)
-    raise typer.Exit(run_daemon(machine, name, state_dir or _default_state_folder(name), listen))
+    folder = state_dir or _default_state_folder(name)
+    raise typer.Exit(run_daemon(machine, name, folder, listen, keys, log_budget))
 
 
 def _default_state_folder(name: str) -> Path:

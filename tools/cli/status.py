@@ -9,19 +9,20 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import StatusReply
 from agent.pilot.status import GnssReport, JobReport, PoseReport
-from tools.cli.link_options import RobotOption
+from tools.cli.link_options import KeysOption, RobotOption
 from tools.cli.terminal import plain
 from tools.client import Robot
 
-_FIX_NAMES = {"rtk_fixed": "RTK fixed", "rtk_float": "RTK float", "dgps": "DGPS"}
+FIX_NAMES = {"rtk_fixed": "RTK fixed", "rtk_float": "RTK float", "dgps": "DGPS"}
 
 
 def command(
     endpoint: RobotOption = DEFAULT_ENDPOINT,
+    keys: KeysOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show what a robot is doing, and why it is not ready."""
-    with Robot(endpoint) as robot:
+    with Robot(endpoint, keys=keys) as robot:
         reply = robot.status()
     if as_json:
         import json
@@ -45,8 +46,11 @@ def describe(reply: StatusReply) -> Iterator[str]:
         if fault.message not in (*status.not_ready, status.stop_reason) or not fault.active:
             label = "Warning" if fault.effect in ("warn", "slow") else "Fault"
             yield f"{label:<10}{fault.message}{'' if fault.active else ' (the cause has gone)'}"
+    yield from (f"Warning   {warning}" for warning in daemon.warnings)
     if status.job:
         yield f"Job       {describe_job(status.job)}"
+        if status.job.heartbeat_s and not status.job.finished:
+            yield f"Heartbeat it stops after {status.job.heartbeat_s:g} s without one"
     yield f"Receiver  {_receiver(status.gnss) if status.gnss else 'no position'}"
     if status.pose:
         yield f"Position  {_position(status.pose)}"
@@ -68,7 +72,7 @@ def describe_job(job: JobReport) -> str:
 
 
 def _receiver(gnss: GnssReport) -> str:
-    parts = [f"{_FIX_NAMES.get(gnss.fix, gnss.fix)}, {gnss.age_s:.1f} s ago"]
+    parts = [f"{FIX_NAMES.get(gnss.fix, gnss.fix)}, {gnss.age_s:.1f} s ago"]
     if gnss.satellites is not None:
         parts.append(f"{gnss.satellites} satellites")
     if gnss.correction_age_s is not None:

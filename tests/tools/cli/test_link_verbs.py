@@ -87,7 +87,7 @@ def test_interrupting_the_wait_stops_the_robot(call, daemon, row, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("tools.cli.follow.describe_job", interrupt)
+    monkeypatch.setattr("tools.cli.attending.describe_job", interrupt)
     assert "a stop was sent" in call("follow", row, "--wait")[0]
     assert daemon.pilot.mode == "stopped"
 
@@ -97,7 +97,7 @@ def test_the_wait_fails_if_the_robot_stops(call, daemon, row, monkeypatch):
         with Robot(daemon.endpoint) as robot:
             return robot.stop()
 
-    monkeypatch.setattr("tools.cli.follow.describe_job", stop)
+    monkeypatch.setattr("tools.cli.attending.describe_job", stop)
     assert "The operator stopped it." in call("follow", row, "--wait")[0]
 
 

@@ -1,0 +1,92 @@
+"""The TCP connections under a listening socket, which ZeroMQ can neither limit nor drop.
+
+ZeroMQ holds a multipart message until its last frame, however many come first. So the kernel is
+asked how much each client has sent, and one that sends much and completes nothing is cut off.
+"""
+
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import zmq
+
+from agent.link.dialling import next_event, watch_events
+
+MAX_CONNECTIONS = 64
+MAX_UNSERVED_BYTES = 1024 * 1024  # four of the largest messages
+
+_BYTES_RECEIVED = slice(128, 136)  # in Linux's struct tcp_info
+
+
+class Connections:
+    """Make it before the socket binds, and call `sweep` many times a second."""
+
+    def __init__(self, listener: "zmq.Socket[bytes]", port: int) -> None:
+        self._port = port
+        self._events = watch_events(listener, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        # Bytes received when last served, by descriptor; those quiet the longest come first.
+        self._marks: dict[int, int] = {}
+        self._served: set[int] = set()
+
+    def served(self, descriptor: int) -> None:
+        self._served.add(descriptor)
+
+    def sweep(self) -> None:
+        self._catch_up()
+        strangers_first = sorted(self._marks, key=lambda descriptor: self._marks[descriptor] > 0)
+        for descriptor in [each for each in strangers_first if each not in self._served][
+            : max(0, len(self._marks) - MAX_CONNECTIONS)
+        ]:
+            self.hang_up(descriptor)
+        for descriptor, mark in list(self._marks.items()):
+            received = self._received(descriptor)
+            if descriptor in self._served:
+                del self._marks[descriptor]
+                self._marks[descriptor] = received
+            elif received - mark > MAX_UNSERVED_BYTES:
+                self.hang_up(descriptor)
+        self._served.clear()
+
+    def hang_up(self, descriptor: int) -> None:
+        self._marks.pop(descriptor, None)
+        with suppress(OSError), self._borrow(descriptor) as connection:
+            connection.shutdown(socket.SHUT_RDWR)
+
+    def hang_up_all(self) -> None:
+        """Clients connect again by themselves, and must then show their keys again."""
+        self._catch_up()
+        for descriptor in list(self._marks):
+            self.hang_up(descriptor)
+
+    def close(self) -> None:
+        self._events.close(linger=0)
+
+    def _catch_up(self) -> None:
+        for _ in range(500):
+            if not self._events.poll(0):
+                return
+            event, descriptor = next_event(self._events)
+            self._marks.pop(descriptor, None)
+            if event == zmq.EVENT_ACCEPTED:
+                self._marks[descriptor] = 0
+
+    def _received(self, descriptor: int) -> int:
+        if sys.platform == "linux":
+            with suppress(OSError), self._borrow(descriptor) as connection:
+                facts = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
+                return int.from_bytes(facts[_BYTES_RECEIVED], sys.byteorder)
+        return 0
+
+    @contextmanager
+    def _borrow(self, descriptor: int) -> Iterator[socket.socket]:
+        """ZeroMQ may have closed the descriptor, and its number may be something else's by now."""
+        connection = socket.socket(fileno=descriptor)
+        try:
+            internet = connection.family in (socket.AF_INET, socket.AF_INET6)
+            if not internet or connection.getsockname()[1] != self._port:
+                raise OSError("not a connection to this port")
+            connection.getpeername()  # fails for the listener itself
+            yield connection
+        finally:
+            connection.detach()
