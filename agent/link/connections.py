@@ -8,6 +8,7 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import zmq
 
@@ -22,7 +23,7 @@ _BYTES_RECEIVED = slice(128, 136)  # in Linux's struct tcp_info
 class Connections:
     """Make it before the socket binds, and call `sweep` many times a second."""
 
-    def __init__(self, listener: "zmq.Socket[bytes]", port: int) -> None:
+    def __init__(self, listener: "zmq.Socket[Any]", port: int) -> None:
         self._port = port
         self._events = watch_events(listener, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         # Bytes received when last served, by descriptor; those quiet the longest come first.

@@ -3,7 +3,7 @@
 import os
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import zmq
 
@@ -18,7 +18,7 @@ class Target(NamedTuple):
     endpoint: str
     keys: tuple[Identity, PublicKey] | None = None  # ours, and the robot's
 
-    def secure(self, socket: "zmq.Socket[bytes]") -> None:
+    def secure(self, socket: "zmq.Socket[Any]") -> None:
         """Call it before connecting a socket of any type to any port of this robot."""
         socket.ipv6 = "[" in self.endpoint
         if self.keys:
@@ -109,7 +109,7 @@ class Handshake:
         return f"{endpoint} demands keys; add its key with `fieldflock keys know`, or give --keys"
 
 
-def watch_events(socket: "zmq.Socket[bytes]", events: int) -> "zmq.Socket[bytes]":
+def watch_events(socket: "zmq.Socket[Any]", events: int) -> "zmq.Socket[bytes]":
     """pyzmq's own helpers for this load asyncio, and reuse addresses."""
     address = f"inproc://events-{os.urandom(8).hex()}"
     socket.monitor(address, events)

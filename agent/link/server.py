@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import cast
 
 import structlog
 import zmq
@@ -55,7 +54,7 @@ class OperatorServer:
             client = await self._socket.recv()
             began = time.thread_time()
             frame = self._direct.recv(copy=False)
-            descriptor = cast(int, frame.get(zmq.SRCFD))
+            descriptor = frame.get(zmq.SRCFD)
             if self._direct.rcvmore:
                 await self._drop_further_frames(descriptor)
                 self._send(client, 0, Refused("malformed", "a request is a single frame"))

@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import socket
 import sys
 
 import msgspec
@@ -63,3 +64,17 @@ def test_a_failing_tick_commands_zero_and_exits_with_1(run):
     code, log, _, speeds = run(lambda: 1 / 0)
     assert (code, speeds) == (1, [1, 1, 0])
     assert "ZeroDivisionError" in log
+
+
+def test_the_environment_sets_it_up_and_it_logs_and_notifies(run, monkeypatch, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("")  # the kernel picks a free abstract name
+        manager.settimeout(30)
+        monkeypatch.setenv("NOTIFY_SOCKET", "@" + manager.getsockname()[1:].decode())
+        monkeypatch.setenv("FIELDFLOCK_NAME", "r7")
+        monkeypatch.setenv("FIELDFLOCK_IMU", "/dev/inertial")
+        code, _, profile, _ = run(lambda: signal.raise_signal(signal.SIGTERM))
+        assert manager.recv(999).startswith(b"READY=1")
+        assert manager.recv(999).startswith(b"STOPPING=1")
+    assert (code, profile.imu.port) == (0, "/dev/inertial")
+    assert len(list(tmp_path.glob("logs/*-r7-*.mcap"))) == 1

@@ -3,12 +3,12 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 
 from agent.link.endpoints import full_endpoint
-from agent.link.keys import KeyFolder, Kind, PublicKey, Role, default_folder, parse_public
+from agent.link.keys import KeyFolder, PublicKey, default_folder, parse_public
 from profiles.errors import UserError
 from profiles.text import read_text
 from tools.cli.link_options import KeysOption
@@ -46,7 +46,7 @@ def new(
 ) -> None:
     """Make this computer's key. An existing one is never replaced."""
     folder = _folder(keys)
-    public = folder.create(cast(Kind, kind.value), name)
+    public = folder.create(kind.value, name)
     step = f"allow {name}.pub --role control` on each robot"
     if public.kind == "robot":
         step = f"know {name}.pub ENDPOINT` on each operator's computer"
@@ -71,7 +71,7 @@ def allow(
 ) -> None:
     """On a robot: let a key in, or change its role. The daemon needs no restart."""
     public = _read_public(key)
-    _folder(keys).allow(public, cast(Role, role.value))
+    _folder(keys).allow(public, role.value)
     print(f"Allowed {public.name} ({public.fingerprint}) with the role {role.value}.")
 
 

@@ -101,8 +101,12 @@ def _show(lookouts: list[Lookout], end: float) -> None:
 def view(lookouts: list[Lookout], now: float) -> Group:
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in _COLUMNS:
-        justify = "right" if title in ("m/s", "Off line") else "left"
-        table.add_column(title, justify=justify, no_wrap=title != "Job", overflow="fold")
+        table.add_column(
+            title,
+            justify="right" if title in ("m/s", "Off line") else "left",
+            no_wrap=title != "Job",
+            overflow="fold",
+        )
     notes = Table.grid(padding=(0, 2))
     notes.add_column(no_wrap=True)
     notes.add_column(overflow="fold")

@@ -1,7 +1,9 @@
+from types import SimpleNamespace
+
 import pytest
 
-from agent.link.messages import Done, GetTicket, ResumeJob, StopJob
-from agent.pilot.orders import Answer, Resume, Stop
+from agent.link.messages import Done, GetTicket, ResumeJob, SendHeartbeat, StopJob
+from agent.pilot.orders import Answer, Heartbeat, Resume, Stop
 from agent.runtime.desk import Desk
 from agent.runtime.intake import Intake
 
@@ -59,3 +61,15 @@ def test_many_stops_are_one_order_and_all_are_answered(desk):
     (order,) = desk.take(0.1)
     desk.answer([Answer(order.id, True, "Stopping.")])
     assert replies == [[Done("Stopping.")]] * 50
+
+
+@pytest.mark.parametrize(
+    ("job_id", "arrival", "tick", "counts"),
+    [("j", 0.4, 0.45, True), ("j", 0.6, 0.65, False), ("j", 0.4, 0.6, False), ("k", 0, 0.1, False)],
+)
+def test_a_heartbeat_counts_once_if_fresh_and_for_this_job(desk, job_id, arrival, tick, counts):
+    job = SimpleNamespace(id="j", heartbeat_s=1.0)
+    beat = SendHeartbeat(job_id, send(desk, GetTicket())[0].ticket)
+    for expected in ([Heartbeat] * counts, []):
+        desk.handle(beat, lambda _: None, arrival, True, job)
+        assert kinds(desk.take(tick)) == expected

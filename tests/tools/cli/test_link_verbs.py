@@ -1,15 +1,20 @@
 """The verbs that talk to a daemon, called as from the shell."""
 
+import io
 import json
+import re
 import signal
 import subprocess
 import sys
 
 import pytest
+from rich.console import Console
 
+from agent.pilot.orders import Heartbeat
 from agent.pilot.status import Status
-from tests.daemon.fakes import RunningDaemon, straight_job
+from tests.daemon.fakes import RunningDaemon, free_endpoint, straight_job
 from tools.cli.main import main
+from tools.cli.watch import Lookout, view
 from tools.client import NoAnswerError, Robot
 
 
@@ -101,7 +106,7 @@ def test_the_wait_fails_if_the_robot_stops(call, daemon, row, monkeypatch):
     assert "The operator stopped it." in call("follow", row, "--wait")[0]
 
 
-@pytest.mark.parametrize("option", ["--speed=0", "--speed=nan", "--offset=inf"])
+@pytest.mark.parametrize("option", ["--speed=0", "--speed=nan", "--offset=inf", "--heartbeat=nan"])
 def test_follow_names_a_wrong_option(call, row, option):
     assert option.split("=")[0] + " must be" in call("follow", row, option)[0]
 
@@ -157,3 +162,53 @@ print(sorted({"numpy", "asyncio", "rich", "structlog", "pyproj"} & set(sys.modul
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.splitlines()[-1:] == ["[]"], done.stderr
+
+
+def test_a_stop_that_cannot_be_sent_is_as_loud_as_one_unanswered(call, tmp_path):
+    assert "STOP NOT ACKNOWLEDGED" in call("stop", "--keys", tmp_path / "absent")[0]
+
+
+def test_follow_and_resume_send_heartbeats_and_the_fence_travels(call, daemon, row, monkeypatch):
+    def interrupt_once_heard(_):
+        if isinstance(daemon.pilot.orders[-1], Heartbeat):
+            raise KeyboardInterrupt
+        return ""
+
+    monkeypatch.setattr("tools.cli.attending.describe_job", interrupt_once_heard)
+    fence = row.with_name("field.geojson")
+    ring = [[2.999, 45.999], [3.001, 45.999], [3.001, 46.001], [2.999, 46.001], [2.999, 45.999]]
+    fence.write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    assert "a stop was sent" in call("follow", row, "--heartbeat=60", "--fence", fence)[0]
+    assert (daemon.pilot.job.heartbeat_s, len(daemon.pilot.job.fence.rings)) == (60, 1)
+    assert "a stop was sent" in call("resume")[0]
+
+
+def test_logs_lists_and_fetches_all_that_it_can(call, tmp_path):
+    shelf, got = tmp_path / "state" / "logs", tmp_path / "got"
+    assert call("logs") == (0, "No logs.\n")
+    shelf.mkdir()
+    for name in "123":
+        (shelf / f"{name}.mcap").write_text(name)
+    assert [log["size_bytes"] for log in json.loads(call("logs", "--json")[1])["logs"]] == [1] * 3
+    assert call("logs", "--newest", "--to", got) == (0, f"{got}/3.mcap\n")
+    assert "has no log '../lock'" in call("logs", "../lock", "--to", got)[0]
+    (got / "1.mcap").write_text("mine")
+    assert "1 of 3 logs were not fetched" in call("logs", "--all", "--to", got)[0]
+    assert [file.read_text() for file in sorted(got.iterdir())] == ["mine", "2", "3"]
+
+
+def test_watch_marks_silence_and_shows_nothing_stale(daemon):
+    def shown(now):
+        console = Console(width=120, file=io.StringIO())
+        console.print(view(lookouts, now))
+        return console.file.getvalue()
+
+    with Robot(daemon.endpoint) as robot:
+        robot.start(straight_job(name="[red]\x1b[2J.csv"))
+        lookouts = [Lookout("near", robot), Lookout("far", Robot(free_endpoint(), 0.01))]
+        for lookout in lookouts:
+            lookout.ask()
+    heard = lookouts[0].heard[0]
+    assert re.search(r"r1 +driving.*1\.00.*\[red\]\\x1b\[2J\.csv *\nfar +SILENT", shown(heard))
+    assert re.search(r"r1 +SILENT 5 s *\n", shown(heard + 5))
+    assert "When last heard it was driving." in shown(heard + 5)
