@@ -92,6 +92,8 @@ class Safety(Section, frozen=True, kw_only=True):
     max_correction_age_s: Positive = 10.0
     steady_fix_s: NotNegative = 3.0  # of RTK fixed, after it was lost, before driving again
     slow_speed_m_s: Positive = 1.0  # while a fault asks for it
+    peer_clearance_m: Positive = 1.0  # kept free between its outline and a peer's ahead
+    peer_side_clearance_m: Positive = 0.3
     resume_after_steady_fix: bool = False
 
 
@@ -110,3 +112,8 @@ class Profile(Section, frozen=True, kw_only=True):
     @property
     def max_curvature(self) -> float:
         return tan(self.steering.max_angle) / self.body.wheelbase_m
+
+    @property
+    def extent(self) -> tuple[float, float, float]:
+        """As `Body.outline`, with whatever is towed in line behind it."""
+        return self.body.outline

@@ -7,6 +7,7 @@ first metre, so one law and one limit on the error serve for joining and followi
 from math import tan
 
 import numpy as np
+from msgspec.structs import replace
 
 from agent.control.tracking import Tracking
 from agent.geometry.arrays import clamp
@@ -19,19 +20,21 @@ LOCK_SHARE = 0.6
 NEAR = 0.06  # m and rad: the steering law removes this much sooner than any planned join
 
 
-def plan_approach(tracking: Tracking, slip: float, target: float, profile: Profile) -> Offset:
-    """The shortest join that needs no more than a share of the steering; else the gentlest."""
+def plan_approach(tracking: Tracking, slip: float, line: Offset, profile: Profile) -> Offset:
+    """The detour from `line` that needs at most a share of the steering; else the gentlest."""
     match, curve = tracking.match, tracking.curve
     slope = (1 - match.curvature * match.lateral) * tan(clamp(tracking.angle + slip, -1.2, 1.2))
-    if abs(match.lateral - target) < NEAR and abs(slope) < NEAR:
-        return Offset(target)
+    wanted, wanted_slope, _ = line.at(match.distance)
+    excess, slope = match.lateral - wanted, slope - wanted_slope
+    if abs(excess) < NEAR and abs(slope) < NEAR:
+        return Offset(0.0)
     tried = []
     for wheelbases in LENGTHS:
         length = wheelbases * profile.body.wheelbase_m
-        offset = Offset(target, match.distance, length, match.lateral - target, slope)
+        offset = Offset(0.0, match.distance, length, excess, slope)
         joining, steady = (
             np.abs(lane_ahead(curve, each, match.distance, length).curvature)
-            for each in (offset, Offset(target))
+            for each in (replace(offset, base=line), line)
         )
         allowed = np.maximum(
             LOCK_SHARE * profile.max_curvature, (steady + profile.max_curvature) / 2

@@ -13,6 +13,7 @@ class Estimate(Struct, frozen=True, kw_only=True):
     east: float
     north: float
     yaw: float
+    lever: tuple[float, float]  # level, from the rear axle to the antenna: ahead and left
     speed: float  # negative in reverse
     yaw_rate: float
     roll: float
@@ -33,8 +34,13 @@ class Estimate(Struct, frozen=True, kw_only=True):
     observed_front_slip: float
 
     @property
+    def slide(self) -> float:
+        """Leftward speed of the rear axle, for each m/s of rolling in either direction."""
+        return self.drift - self.compliance * self.load
+
+    @property
     def rear_slip(self) -> float:
-        return self._direction * atan(self.drift - self.compliance * self.load)
+        return self._direction * atan(self.slide)
 
     @property
     def front_slip(self) -> float:

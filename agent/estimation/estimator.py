@@ -73,6 +73,7 @@ class Estimator(Struct):
             east=east,
             north=north,
             yaw=wrap(state[pose_filter.YAW]),
+            lever=pose_filter.level(pose.motion, *profile.gnss.antenna_m),
             speed=self.speed,
             yaw_rate=pose.motion.yaw_rate(state[pose_filter.GYRO_BIAS]),
             roll=pose.motion.roll,

@@ -50,7 +50,7 @@ def _turn(yaw: float, ahead: float, left: float) -> tuple[float, float]:
     return ahead * cos(yaw) - left * sin(yaw), ahead * sin(yaw) + left * cos(yaw)
 
 
-def _level(motion: Motion, x: float, y: float, z: float) -> tuple[float, float]:
+def level(motion: Motion, x: float, y: float, z: float) -> tuple[float, float]:
     """A body vector's horizontal parts, ahead and left."""
     up = y * sin(motion.roll) + z * cos(motion.roll)
     return (
@@ -99,7 +99,7 @@ class PoseFilter(Struct):
         self.acceleration += (motion.wheel_speed - before.wheel_speed) / 0.15
         self.acceleration *= exp(-elapsed / 0.15)
         run = speed * elapsed
-        ahead, left = _level(motion, run, abs(run) * self.slide, 0.0)
+        ahead, left = level(motion, run, abs(run) * self.slide, 0.0)
         east, north = _turn(state[YAW] + turning * elapsed / 2, ahead, left)
         state[EAST] += east
         state[NORTH] += north
@@ -153,7 +153,7 @@ class PoseFilter(Struct):
 
     def lever_arm(self, profile: Profile) -> tuple[float, float]:
         """From the controlled point to the antenna, east and north."""
-        return _turn(self.state[YAW], *_level(self.motion, *profile.gnss.antenna_m))
+        return _turn(self.state[YAW], *level(self.motion, *profile.gnss.antenna_m))
 
     def antenna(self, seen: Observation, profile: Profile) -> tuple[float, float]:
         """Where the filter holds that the antenna was when `seen` was measured."""
@@ -247,7 +247,7 @@ class PoseFilter(Struct):
         speed = self.state[SCALE] * self.motion.wheel_speed
         (p, q, r), (x, y, z) = self.motion.rates, profile.gnss.antenna_m
         body = speed + q * z - r * y, abs(speed) * self.slide + r * x - p * z, p * y - q * x
-        return _turn(self.state[YAW], *_level(self.motion, *body))
+        return _turn(self.state[YAW], *level(self.motion, *body))
 
     def _apply(
         self, rows: Array | list[Array], errors: list[float], variances: list[float]

@@ -18,6 +18,7 @@ class Lane(NamedTuple):
 
     distance: Array  # along the leg
     travel: Array  # along the lane itself, from the machine
+    stretch: Array  # travel for each metre of the leg
     east: Array
     north: Array
     course: Array  # past the leg's end it keeps turning as it did there
@@ -46,6 +47,7 @@ def lane_ahead(curve: Curve, offset: Offset, distance: float, reach: float) -> L
     return Lane(
         distances,
         travel,
+        rate,
         rows[:, EAST] + beyond * cosine - lateral * sine,
         rows[:, NORTH] + beyond * sine + lateral * cosine,
         course,

@@ -20,6 +20,7 @@ class Offset(Struct, frozen=True):
     excess: float = 0.0  # offset at the start, less the target
     slope: float = 0.0
     bend: float = 0.0
+    base: "Offset | None" = None  # that this one is added to
 
     @property
     def end(self) -> float:
@@ -27,6 +28,13 @@ class Offset(Struct, frozen=True):
 
     def sample(self, distances: Array) -> tuple[Array, Array, Array]:
         """The offset, and its first and second derivatives by distance."""
+        own = self._own(distances)
+        if self.base is None:
+            return own
+        under = self.base.sample(distances)
+        return own[0] + under[0], own[1] + under[1], own[2] + under[2]
+
+    def _own(self, distances: Array) -> tuple[Array, Array, Array]:
         if distances[0] >= self.end:
             flat = np.zeros_like(distances)
             return flat + self.target, flat, flat
@@ -40,5 +48,7 @@ class Offset(Struct, frozen=True):
         return self.target + value, slope / self.length, bend / self.length**2
 
     def at(self, distance: float) -> tuple[float, float, float]:
+        if self.base is None and distance >= self.end:
+            return self.target, 0.0, 0.0
         value, slope, bend = self.sample(np.array([distance]))
         return float(value[0]), float(slope[0]), float(bend[0])

@@ -39,6 +39,10 @@ class Route(Struct, frozen=True):
     def length(self) -> float:
         return sum(leg.length for leg in self.legs)
 
+    def along(self, leg: int, distance: float) -> float:
+        """From the start of the route."""
+        return sum(before.length for before in self.legs[:leg]) + distance
+
 
 class Fence(Struct, frozen=True):
     """A polygon in a route's plane: the outer ring, then its holes.

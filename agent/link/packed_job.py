@@ -80,7 +80,8 @@ def unpack_job(read: Callable[[int], bytes]) -> Job:
         fields = msgspec.msgpack.decode(take(head_length), ext_hook=blob)
         if read(5) != checksum.to_bytes(4):
             raise UserError("the job is damaged: its checksum is wrong")
-        return msgspec.convert(fields, Job, builtin_types=(bytes,))
+        job: Job = msgspec.convert(fields, Job, builtin_types=(bytes,))
+        return job
     except (*UNREADABLE, TypeError) as error:
         raise UserError(f"the job is not readable: {str(error)[:200]}") from None
 

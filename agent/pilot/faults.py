@@ -138,6 +138,23 @@ FAULTS = {
     "no_progress": Fault(
         "stop", "The machine does not advance as commanded", "Look for what holds it back."
     ),
+    "waiting_for_team": Fault("warn", "Waiting for the team", "It drives on when they do."),
+    "peer_in_the_way": Fault("warn", "Another robot is in the way", "It drives on when that does."),
+    "team_stop": Fault("stop", "A teammate made a safety stop", "See to it, then resume them all."),
+    "team_broken": Fault("stop", "The team has changed", "Resume to go on with those that remain."),
+    "link_lost": Fault("stop", "A teammate is no longer heard", "Check its daemon and the WLAN."),
+    "name_clash": Fault("stop", "Two robots have the same name", "Give each its own --name."),
+    "different_path": Fault("stop", "The leader is on another path", "Give both the same file."),
+    "slot_unsafe": Fault("stop", "Its slot is too near a teammate's", "Widen the gap or offset."),
+    "trail_broken": Fault(
+        "stop", "The leader's trail is broken", "It reversed or lost its fix. Line up and resume."
+    ),
+    "trail_out_of_reach": Fault(
+        "stop", "The leader's trail cannot be joined", "Line up behind the leader and resume."
+    ),
+    "trail_too_tight": Fault(
+        "stop", "The leader turned too tightly for this slot", "Drive round the bend by hand."
+    ),
 }
 
 

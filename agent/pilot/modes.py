@@ -27,6 +27,7 @@ class Supervisor(Struct):
     announced: dict[str, float] = {}  # when each announced fault was last seen
     clear_since: float | None = None
     due_at_rest: float | None = None  # since when the model of the drive has stood still
+    halts: int = 0  # safety stops so far
     events: list[Event] = []
 
     @property
@@ -64,6 +65,7 @@ class Supervisor(Struct):
         if stops and self.mode in ("driving", "stopping"):
             if not self.latched:
                 self.reason = report(*next(iter(stops.items()))).message
+                self.halts += 1
                 self.events.append(Event("error", "safety_stop", self.reason))
             self.mode = "stopping"
             self.latched = self.latched | stops | self.latched  # in order, with first details

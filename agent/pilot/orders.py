@@ -1,28 +1,65 @@
 """What an operator can ask of the pilot. Plain data: importing it loads no numpy."""
 
-from msgspec import Struct
+from typing import Annotated
 
-from agent.geometry.route import Fence, Route
+from msgspec import Meta, Struct
 
-
-class FollowJob(Struct, frozen=True, kw_only=True, tag="follow", forbid_unknown_fields=True):
-    """Drive a route from where the robot stands to its end."""
-
-    id: str  # unique to this giving of the job
-    name: str  # for people: usually the file's name
-    route: Route
-    offset_m: float = 0.0  # to the left of the direction of travel on forward legs
-    max_speed_m_s: float | None = None
-    fence: Fence | None = None
-    heartbeat_s: float | None = None  # stop when no Heartbeat has come for this long
-
-
-Job = FollowJob
+from agent.geometry.route import Fence, Origin, Route
+from agent.pilot.team.messages import Name, Shape
 
 
 class Progress(Struct, frozen=True):
     leg: int
     distance_m: float  # along that leg
+
+
+class Team(Struct, frozen=True, forbid_unknown_fields=True):
+    behind: Name = ""  # the robot to follow; empty in a leader
+    gap_m: Annotated[float, Meta(ge=0, le=1000)] = 0.0  # between rear axles, along the path
+    members: tuple[Name, ...] = ()  # a leader waits until all of these have joined
+
+
+class _Job(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    id: str  # unique to this giving of the job
+    name: str  # for people: usually the file's name
+    offset_m: float = 0.0  # to the left of the direction of travel on forward legs
+    max_speed_m_s: float | None = None
+    fence: Fence | None = None
+    heartbeat_s: float | None = None  # stop when no Heartbeat has come for this long
+    team: Team = Team()
+
+
+class FollowJob(_Job, frozen=True, kw_only=True, tag="follow"):
+    """Drive a route from where the robot stands to its end."""
+
+    route: Route
+
+    @property
+    def origin(self) -> Origin:
+        return self.route.origin
+
+    @property
+    def length(self) -> float:
+        return self.route.length
+
+    def holds(self, progress: Progress) -> bool:
+        return 0 <= progress.leg < len(self.route.legs)
+
+
+class TrailJob(_Job, frozen=True, kw_only=True, tag="trail"):
+    """Follow `team.behind` wherever it is driven, until cancelled."""
+
+    origin: Origin  # of the plane to work in: any place nearby
+
+    @property
+    def length(self) -> float:
+        return 0.0
+
+    def holds(self, progress: Progress) -> bool:
+        return progress.leg == 0
+
+
+Job = FollowJob | TrailJob
 
 
 class _Order(Struct, frozen=True, kw_only=True, tag_field="order", forbid_unknown_fields=True):
@@ -51,6 +88,12 @@ class Heartbeat(_Order, frozen=True, kw_only=True, tag="heartbeat"):
     job_id: str
 
 
+class Reshape(_Order, frozen=True, kw_only=True, tag="reshape"):
+    """To a leader: change the slots of its team on the move."""
+
+    shape: Shape
+
+
 class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     """From the daemon itself after a restart: hold this job and wait for Resume."""
 
@@ -58,7 +101,7 @@ class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     progress: Progress
 
 
-Order = Start | Stop | Resume | Cancel | Heartbeat | Restore
+Order = Start | Stop | Resume | Cancel | Heartbeat | Reshape | Restore
 
 
 class Answer(Struct, frozen=True):

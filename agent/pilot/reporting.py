@@ -7,14 +7,34 @@ from agent.estimation.estimate import Estimate
 from agent.estimation.locator import Locator
 from agent.geometry.geodesy import convergence, to_globe
 from agent.pilot.health import GAP_NOTICE
-from agent.pilot.status import GnssReport, LearntReport, PoseReport
+from agent.pilot.situation import Situation
+from agent.pilot.state import PilotState
+from agent.pilot.status import GnssReport, LearntReport, PoseReport, Status
+from agent.pilot.team.fellowship import peer_reports
 from drivers.readings import Fix
 from profiles.schema import Profile
 
 
-def pose_report(
-    now: float, estimate: Estimate, locator: Locator, profile: Profile
-) -> PoseReport | None:
+def status(state: PilotState, at: Situation, blockers: tuple[str, ...]) -> Status:
+    supervisor, locator, task = state.supervisor, state.estimator.locator, state.task
+    return Status(
+        name=at.name,
+        profile=at.profile.name,
+        mode=supervisor.mode,
+        ready=not blockers,
+        not_ready=blockers,
+        stop_reason=supervisor.reason,
+        faults=supervisor.reports(),
+        pose=_pose(at.now, at.estimate, locator, at.profile),
+        gnss=_gnss(at.now, state.health.fix),
+        job=task.report() if task else None,
+        learnt=_learnt(at.estimate, locator),
+        team=task.team_report() if task else None,
+        peers=peer_reports(at),
+    )
+
+
+def _pose(now: float, estimate: Estimate, locator: Locator, profile: Profile) -> PoseReport | None:
     if locator.origin is None or locator.used_at is None:
         return None
     lat, lon = to_globe(locator.origin, estimate.east, estimate.north)
@@ -34,7 +54,7 @@ def pose_report(
     )
 
 
-def gnss_report(now: float, fix: Fix | None) -> GnssReport | None:
+def _gnss(now: float, fix: Fix | None) -> GnssReport | None:
     if fix is None:
         return None
     return GnssReport(
@@ -45,7 +65,7 @@ def gnss_report(now: float, fix: Fix | None) -> GnssReport | None:
     )
 
 
-def learnt_report(estimate: Estimate, locator: Locator) -> LearntReport:
+def _learnt(estimate: Estimate, locator: Locator) -> LearntReport:
     state = locator.filter.state
     return LearntReport(
         steering_offset_deg=degrees(estimate.steering_offset),

@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 
 from agent.geometry.arrays import Array
-from agent.pilot.pilot import PilotState
+from agent.pilot.state import PilotState
 
 
 def _pack_array(value: object) -> tuple[tuple[int, ...], bytes]:

@@ -53,6 +53,20 @@ class JobReport(Struct, frozen=True, kw_only=True):
     heartbeat_s: float | None = None
 
 
+class TeamReport(Struct, frozen=True, kw_only=True):
+    leader: str
+    members: tuple[str, ...]  # without this robot
+    gap_m: float  # that it is to keep to the leader just now
+    gap_error_m: float  # by the robots' own estimates; positive: too far behind
+    shape: str  # the id of the last change of shape that it took up
+
+
+class PeerReport(Struct, frozen=True):
+    name: str
+    mode: Mode
+    age_s: float  # of its last message
+
+
 class LearntReport(Struct, frozen=True, kw_only=True):
     steering_offset_deg: float
     steering_lag_s: float
@@ -74,3 +88,5 @@ class Status(Struct, frozen=True, kw_only=True):
     gnss: GnssReport | None
     job: JobReport | None  # the present job, or the one that has just been finished
     learnt: LearntReport
+    team: TeamReport | None = None
+    peers: tuple[PeerReport, ...] = ()

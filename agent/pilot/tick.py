@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from agent.pilot.orders import Answer, Order
 from agent.pilot.status import Status
+from agent.pilot.team.messages import Heard, PeerState
 from drivers.readings import Command, Reading
 
 
@@ -13,6 +14,7 @@ class Inputs(Struct, frozen=True):
     time: float  # monotonic seconds
     readings: tuple[Reading, ...] = ()  # since the last step, in order of arrival
     orders: tuple[Order, ...] = ()
+    peers: tuple[Heard, ...] = ()
 
 
 class Event(Struct, frozen=True):
@@ -28,3 +30,4 @@ class Outputs(Struct, frozen=True):
     status: Status
     answers: tuple[Answer, ...] = ()  # one for each order
     events: tuple[Event, ...] = ()
+    announcement: PeerState | None = None  # for the peers

@@ -10,7 +10,7 @@ import structlog
 from agent.link.messages import HEARTBEAT_RANGE_S, PART_BYTES, Done, PutJob, Refused, Reply
 from agent.link.packed_job import check_size, unpack_job
 from agent.link.server import Respond
-from agent.pilot.orders import Job
+from agent.pilot.orders import Job, TrailJob
 from profiles.errors import UserError
 from profiles.schema import Profile
 
@@ -35,6 +35,8 @@ def check_job(job: Job, profile: Profile) -> None:
     least, most = HEARTBEAT_RANGE_S
     if job.heartbeat_s is not None and not least <= job.heartbeat_s <= most:
         raise UserError(f"the heartbeat must be {least:g} to {most:g} s, not {job.heartbeat_s:g}")
+    if isinstance(job, TrailJob):
+        return
     check_route(job.route, profile, job.offset_m)
     if job.fence is not None:
         from agent.geometry.fenced import check_fence

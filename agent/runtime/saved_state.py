@@ -95,7 +95,7 @@ class SavedState:
         saved = msgspec.json.decode(data, type=_SavedProgress)
         if saved.format != PROGRESS_FORMAT:
             raise ValueError(f"it has format {saved.format}, not {PROGRESS_FORMAT}")
-        if saved.job != job.id or not 0 <= saved.progress.leg < len(job.route.legs):
+        if saved.job != job.id or not job.holds(saved.progress):
             raise ValueError("it does not belong to the saved job")
         return saved.progress
 

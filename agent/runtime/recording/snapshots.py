@@ -8,8 +8,8 @@ from typing import Any
 from msgspec import Struct, inspect
 from msgspec.structs import replace
 
-from agent.pilot.pilot import PilotState
 from agent.pilot.snapshot import pack_state, unpack_state
+from agent.pilot.state import PilotState
 from agent.runtime.recording.format import Snapshot
 
 
@@ -36,7 +36,13 @@ def state_from(snapshot: Snapshot) -> PilotState:
 def state_layout() -> str:
     """A mark of the state's fields. Decoding alone would fill new ones with their defaults."""
 
+    seen: set[type] = set()
+
     def fields(node: object) -> list[object]:
+        if isinstance(node, inspect.StructType):
+            if node.cls in seen:  # a record may hold one of its own kind
+                return [node.cls.__name__]
+            seen.add(node.cls)
         if isinstance(node, inspect.Field):
             return [node.encode_name, fields(node.type)]
         if isinstance(node, tuple):

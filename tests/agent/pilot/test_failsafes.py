@@ -157,7 +157,7 @@ def test_losing_the_receiver_moves_nothing_in_any_state(aroco, state):
     scenario = scenario_of(straight(4, 1), straight(3, -1))
     robot = (parked if state == "idle" else started)(scenario, aroco)
     if state == "docking":
-        assert robot.run_until(lambda: robot.pilot.state.task.phase == "docking", 15)
+        assert robot.run_until(lambda: robot.pilot.state.task.tracker.phase == "docking", 15)
     elif state not in ("idle", "aiming"):
         robot.run_for(1)
     if state.startswith("stop"):

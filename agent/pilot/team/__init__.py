@@ -1,0 +1,1 @@
+"""Working beside other robots: who is there, keeping clear of them, and holding a shape."""
