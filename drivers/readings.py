@@ -9,7 +9,7 @@ from typing import Literal
 from msgspec import Struct
 
 FixKind = Literal["single", "dgps", "rtk_float", "rtk_fixed"]
-Device = Literal["gnss", "imu", "base"]
+Device = Literal["gnss", "imu", "base", "hitch"]
 Vector = tuple[float, float, float]
 
 
@@ -52,6 +52,10 @@ class SteeringAngle(_Reading, frozen=True):
     angle: float  # of the bicycle model's front wheel
 
 
+class HitchAngle(_Reading, frozen=True):
+    angle: float | None  # trailer's heading minus the machine's; None: the wire is broken
+
+
 class BaseState(_Reading, frozen=True):
     """Sent only by bases that report a mode or a fault word."""
 
@@ -72,10 +76,21 @@ class SendFailure(_Reading, frozen=True):
     problem: str
 
 
-Reading = Fix | NoFix | Inertial | Odometry | SteeringAngle | BaseState | PortState | SendFailure
+Reading = (
+    Fix
+    | NoFix
+    | Inertial
+    | Odometry
+    | SteeringAngle
+    | HitchAngle
+    | BaseState
+    | PortState
+    | SendFailure
+)
 
 
 class Command(Struct, frozen=True):
     speed: float = 0.0  # at the rear axle
     steering: float = 0.0
     engaged: bool = False  # false leaves the base to its manual controls
+    implement: bool = False  # switched on, where the profile has such an output

@@ -71,3 +71,9 @@ class Base(Section, frozen=True, kw_only=True):
     steering: Feedback | None = None
     manual: Flag | None = None
     faults: tuple[Flag, ...] = ()
+
+
+class Hitch(Section, frozen=True, kw_only=True):
+    """The trailer's potentiometer."""
+
+    zero_counts: float = 2048.0

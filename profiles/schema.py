@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from profiles.devices import Base, Gnss, Imu
+from profiles.devices import Base, Gnss, Hitch, Imu
 from profiles.section import NotNegative, Positive, Section
 
 PROFILE_FORMAT = 1
@@ -70,6 +70,21 @@ class Drive(Section, frozen=True, kw_only=True):
     odometry_scale: Annotated[float, Meta(ge=0.5, le=1.5)] = 1.0  # true over reported speed
 
 
+class Trailer(Section, frozen=True, kw_only=True):
+    """One axle, on a hitch behind the rear axle."""
+
+    hitch_m: NotNegative  # behind the rear axle
+    length_m: Annotated[float, Meta(ge=0.5, le=15)]  # from the hitch to its axle
+    tail_m: NotNegative = 0.4  # behind its axle
+    width_m: Positive
+    max_angle_deg: Annotated[float, Meta(ge=10, le=120)] = 80.0  # where it strikes the machine
+    sensor: Hitch = Hitch()
+
+    def __post_init__(self) -> None:
+        if self.hitch_m >= self.length_m:
+            raise ValueError("hitch_m must be less than length_m")
+
+
 class Control(Section, frozen=True, kw_only=True):
     law: Literal["preview", "lenain"] = "preview"
     observer: bool = True  # of both sideslip angles, in the "lenain" law
@@ -106,6 +121,7 @@ class Profile(Section, frozen=True, kw_only=True):
     gnss: Gnss
     imu: Imu
     base: Base
+    trailer: Trailer | None = None
     control: Control = Control()
     safety: Safety = Safety()
 
@@ -116,4 +132,8 @@ class Profile(Section, frozen=True, kw_only=True):
     @property
     def extent(self) -> tuple[float, float, float]:
         """As `Body.outline`, with whatever is towed in line behind it."""
-        return self.body.outline
+        tail, nose, half_width = self.body.outline
+        if self.trailer is None:
+            return tail, nose, half_width
+        towed = self.trailer.hitch_m + self.trailer.length_m + self.trailer.tail_m
+        return towed, nose, max(half_width, self.trailer.width_m / 2)

@@ -1,6 +1,6 @@
 """What an operator can ask of the pilot. Plain data: importing it loads no numpy."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -33,6 +33,8 @@ class FollowJob(_Job, frozen=True, kw_only=True, tag="follow"):
     """Drive a route from where the robot stands to its end."""
 
     route: Route
+    point: Literal["axle", "trailer"] = "axle"  # which axle is to be on the route
+    work: tuple[tuple[float, float], ...] = ()  # metres along it with the implement on; in order
 
     @property
     def origin(self) -> Origin:
