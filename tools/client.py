@@ -14,7 +14,7 @@ from agent.link import messages
 from agent.link.dialling import Handshake, find_target
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import Done, LogEntry, Refused, Reply, Request, StatusReply, TrailReply
-from agent.pilot.orders import FollowJob, Job
+from agent.pilot.orders import FollowJob, Job, Team
 from profiles.errors import UserError
 
 if TYPE_CHECKING:
@@ -121,6 +121,8 @@ class Robot:
         *,
         fence: str | Path | None = None,
         heartbeat_s: float | None = None,
+        behind: str = "",
+        gap_m: float = 0.0,
     ) -> str:
         """Fits the path in `file` to this robot and starts it. Gives the job's id."""
         from agent.geometry.fitting import fit_route
@@ -146,6 +148,7 @@ class Robot:
             max_speed_m_s=None if max_speed_m_s is None else float(max_speed_m_s),
             fence=boundary,
             heartbeat_s=None if heartbeat_s is None else float(heartbeat_s),
+            team=Team(behind, float(gap_m)),
         )
         self.start(job)
         return job.id

@@ -24,6 +24,7 @@ class Connections:
     """Make it before the socket binds, and call `sweep` many times a second."""
 
     def __init__(self, listener: "zmq.Socket[Any]", port: int) -> None:
+        self.most = MAX_CONNECTIONS
         self._port = port
         self._events = watch_events(listener, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         # Bytes received when last served, by descriptor; those quiet the longest come first.
@@ -37,7 +38,7 @@ class Connections:
         self._catch_up()
         strangers_first = sorted(self._marks, key=lambda descriptor: self._marks[descriptor] > 0)
         for descriptor in [each for each in strangers_first if each not in self._served][
-            : max(0, len(self._marks) - MAX_CONNECTIONS)
+            : max(0, len(self._marks) - self.most)
         ]:
             self.hang_up(descriptor)
         for descriptor, mark in list(self._marks.items()):

@@ -1,4 +1,4 @@
-"""Where a daemon listens: tcp://HOST:N for operators. Port N + 1 is kept for peers."""
+"""Where a daemon listens: tcp://HOST:N for operators. Port N + 1 is for peers."""
 
 import re
 from ipaddress import ip_address

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from agent.pilot.status import Status
+from agent.pilot.team.messages import Shape
 
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 256 * 1024  # so that no message takes long to decode; jobs come in parts
@@ -57,6 +58,11 @@ class ResumeJob(_Request, frozen=True, tag="resume"):
     ticket: Token
 
 
+class ReshapeTeam(_Request, frozen=True, tag="reshape"):
+    shape: Shape
+    ticket: Token
+
+
 class StopJob(_Request, frozen=True, tag="stop"):
     pass
 
@@ -87,8 +93,19 @@ class DigestLog(_Request, frozen=True, tag="digest_log"):
 
 
 Question = GetStatus | GetProfile | GetTrail | ListLogs | ReadLog | DigestLog  # open to every role
-OrderRequest = GetTicket | PutJob | StartJob | ResumeJob | StopJob | CancelJob | SendHeartbeat
+Motion = StartJob | ResumeJob | ReshapeTeam
+OrderRequest = GetTicket | PutJob | Motion | StopJob | CancelJob | SendHeartbeat
 Request = Question | OrderRequest
+
+
+class PeerLinkReport(Struct, frozen=True, kw_only=True):
+    peer: str  # as given to --peer
+    name: str  # that it last gave; empty until it is heard
+    silent_s: float | None  # since its last good message
+    received: int
+    rejected: int  # unreadable, of another version, or under a false name
+    redials: int
+    problem: str
 
 
 class DaemonReport(Struct, frozen=True, kw_only=True):
@@ -101,6 +118,7 @@ class DaemonReport(Struct, frozen=True, kw_only=True):
     tick_max_ms: float
     lateness_max_ms: float
     warnings: tuple[str, ...] = ()  # of the daemon's own: its disk, its keys
+    peer_links: tuple[PeerLinkReport, ...] = ()
 
 
 class LogEntry(Struct, frozen=True):

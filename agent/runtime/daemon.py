@@ -26,6 +26,7 @@ from agent.link.messages import (
     Request,
     StatusReply,
 )
+from agent.link.peers import Peers
 from agent.link.server import OperatorServer, Respond
 from agent.pilot.orders import Job
 from agent.pilot.status import Status
@@ -40,6 +41,7 @@ from drivers.readings import Command, Reading
 from profiles.schema import Profile
 
 LOG_FOLDER = "logs"  # in the state folder
+STALE_AFTER_S = 0.25  # from reading the clock for a tick to sending its command
 
 log = structlog.get_logger()
 
@@ -73,6 +75,7 @@ class Daemon:
         check_job: Callable[[Job], None],
         server: OperatorServer,
         state: SavedState,
+        peers: Peers | None = None,
         period: float = PERIOD,
     ) -> None:
         self._profile = ProfileReply(msgspec.to_builtins(profile))
@@ -89,6 +92,7 @@ class Daemon:
         self._schedule = Schedule(time.monotonic(), period)
         self._command = Command()
         self._server = server
+        self._peers = peers
         self._ticking = asyncio.Event()
         self._ending = asyncio.Event()
 
@@ -99,8 +103,12 @@ class Daemon:
             self._serve,
             server.gate.run,
         ]
+        if peers:
+            self.services.append(peers.run)
         # Called in the control task once the command has gone out. None may block.
         self.after_tick: list[Callable[[Inputs, Outputs], None]] = [self._publish, self._save]
+        # Called with the inputs of a tick that raised, before the daemon ends.
+        self.after_failure: list[Callable[[Inputs], None]] = []
         # Each gives a sentence for the status, or nothing.
         self.warnings: list[Callable[[], str]] = [lambda: server.gate.problem]
 
@@ -144,14 +152,27 @@ class Daemon:
     def _tick(self) -> None:
         # Readings first: none may be stamped later than the tick that takes it.
         readings = tuple(self._readings.popleft() for _ in range(len(self._readings)))
+        heard = self._peers.take() if self._peers else ()
         now = time.monotonic()
         orders = self._desk.take(now)
         if self._restore:
             orders, self._restore = (self._restore, *orders), None
-        inputs = Inputs(now, readings, orders)
-        outputs = self._pilot.step(inputs)
+        inputs = Inputs(now, readings, orders, heard)
+        try:
+            outputs = self._pilot.step(inputs)
+        except Exception:
+            self.end()
+            for note in self.after_failure:
+                note(inputs)
+            raise
         self._command, self._status = outputs.command, outputs.status
-        self._devices.command(outputs.command)
+        if (age := time.monotonic() - now) > STALE_AFTER_S and outputs.command.speed:
+            self._devices.command(msgspec.structs.replace(outputs.command, speed=0.0))
+            log.warning("tick_stale", message=f"a tick took {age:.2f} s, so zero speed was sent")
+        else:
+            self._devices.command(outputs.command)
+            if self._peers and outputs.announcement:
+                self._peers.publish(outputs.announcement)
         for observe in self.after_tick:
             observe(inputs, outputs)
         self._schedule.advance(now, time.monotonic())
@@ -193,4 +214,5 @@ class Daemon:
             tick_max_ms=round(1000 * schedule.longest_work, 2),
             lateness_max_ms=round(1000 * schedule.worst_lateness, 2),
             warnings=tuple(filter(None, (warning() for warning in self.warnings))),
+            peer_links=self._peers.reports() if self._peers else (),
         )

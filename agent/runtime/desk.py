@@ -10,10 +10,12 @@ from agent.link.messages import (
     CancelJob,
     Done,
     GetTicket,
+    Motion,
     OrderRequest,
     PutJob,
     Refused,
     Reply,
+    ReshapeTeam,
     ResumeJob,
     SendHeartbeat,
     StartJob,
@@ -22,7 +24,7 @@ from agent.link.messages import (
 )
 from agent.link.server import Respond
 from agent.link.tickets import Tickets
-from agent.pilot.orders import Answer, Cancel, Heartbeat, Order, Resume, Start, Stop
+from agent.pilot.orders import Answer, Cancel, Heartbeat, Order, Reshape, Resume, Start, Stop
 from agent.pilot.status import JobReport
 from agent.runtime.intake import DROPPED, Intake
 
@@ -73,7 +75,7 @@ class Desk:
                 respond(Refused("busy", "the robot is driving; stop it before giving another job"))
             case PutJob():
                 self._intake.put(request, respond)
-            case StartJob() | ResumeJob():
+            case StartJob() | ResumeJob() | ReshapeTeam():
                 self._move(request, respond, now)
             case SendHeartbeat():
                 respond(self._hear(request, now, job))
@@ -106,7 +108,7 @@ class Desk:
         entry = self._halts.setdefault(kind, _Waiting(kind(id=self._next_id()), inf, []))
         entry.senders.append(respond)
 
-    def _move(self, request: StartJob | ResumeJob, respond: Respond, now: float) -> None:
+    def _move(self, request: Motion, respond: Respond, now: float) -> None:
         expiry = self._tickets.redeem(request.ticket, now)
         if expiry is None:
             respond(_STALE)
@@ -114,6 +116,9 @@ class Desk:
             respond(Refused("busy", "another order is under way; try again"))
         elif isinstance(request, ResumeJob):
             self._motion = _Waiting(Resume(id=self._next_id()), expiry, [respond])
+        elif isinstance(request, ReshapeTeam):
+            order = Reshape(id=self._next_id(), shape=request.shape)
+            self._motion = _Waiting(order, expiry, [respond])
         elif job := self._intake.take(request.upload):
             self._motion = _Waiting(Start(id=self._next_id(), job=job), expiry, [respond])
         else:

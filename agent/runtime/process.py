@@ -3,12 +3,15 @@
 import asyncio
 import gc
 import signal
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 import structlog
 
+from agent.link.peer_addresses import peer_addresses
+from agent.link.peers import Peers
 from agent.link.server import OperatorServer
 from agent.pilot.pilot import Pilot
 from agent.runtime.daemon import LOG_FOLDER, Daemon
@@ -30,6 +33,7 @@ def run_daemon(
     endpoint: str,
     keys: Path | None = None,
     log_budget_mb: float = 2000,
+    peers: Sequence[str] = (),
 ) -> int:
     """The exit code: 0 after a signal, 1 after a failure. A wrong set-up raises UserError."""
     with (
@@ -37,6 +41,8 @@ def run_daemon(
         closing(OperatorServer(endpoint, keys)) as server,
         closing(SavedState(state_folder)) as state,
     ):
+        addresses = peer_addresses(peers, name, server.endpoint, keys)
+        links = Peers(server.gate, server.endpoint, name, addresses)
         pilot, notifier = Pilot(profile, name), Notifier.from_environment()
         recorder = Recorder(state_folder / LOG_FOLDER, pilot, log_budget_mb)
         daemon = Daemon(
@@ -46,6 +52,7 @@ def run_daemon(
             check_job=partial(check_job, profile=profile),
             server=server,
             state=state,
+            peers=links,
         )
         daemon.services.append(recorder.run)
         daemon.after_tick += [recorder.tick, notifier.tick]
@@ -59,6 +66,7 @@ def run_daemon(
             profile=profile.name,
             listen=server.endpoint,
             keys=keys and str(keys),
+            peers=[address.text for address in addresses],
             state_dir=str(state_folder),
         )
         try:

@@ -35,6 +35,13 @@ def command(
             help="Stay, and have the robot stop if it hears nothing from here for this long.",
         ),
     ] = None,
+    behind: Annotated[
+        str, typer.Option(metavar="NAME", help="Keep station behind this peer; needs --gap.")
+    ] = "",
+    gap: Annotated[
+        float | None,
+        typer.Option(metavar="M", help="How far behind: between rear axles, along the path."),
+    ] = None,
     wait: WaitOption = False,
 ) -> None:
     """Drive a path, from where the robot stands to its end."""
@@ -46,5 +53,7 @@ def command(
     if heartbeat is not None and not least <= heartbeat <= most:
         raise UserError(f"--heartbeat must be {least:g} to {most:g} s, not {heartbeat:g}")
     with terminating_as_interrupt(), Robot(endpoint, keys=keys) as robot:
-        job_id = robot.follow(file, offset, speed, fence=fence, heartbeat_s=heartbeat)
+        job_id = robot.follow(
+            file, offset, speed, fence=fence, heartbeat_s=heartbeat, behind=behind, gap_m=gap or 0.0
+        )
         attend(robot, f"Following {file.name}.", job_id, heartbeat, wait)

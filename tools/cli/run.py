@@ -9,6 +9,14 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.keys import NAME
 from profiles.errors import UserError
+from tools.cli.device_options import (
+    CanOption,
+    GnssOption,
+    ImuOption,
+    ProfileOption,
+    SetOption,
+    profile_with,
+)
 
 LOG_BUDGET_RANGE_MB = (1, 100_000_000)
 
@@ -19,13 +27,11 @@ def _option(variable: str, metavar: str, text: str, shown: str | bool = True) ->
 
 
 def command(
-    profile: Annotated[str, _option("PROFILE", "NAME|FILE", "A shipped profile, or a TOML file.")],
+    profile: ProfileOption,
     name: Annotated[str, _option("NAME", "TEXT", "This robot's name.")] = "robot",
-    gnss: Annotated[str | None, _option("GNSS", "PORT", "The receiver's port.")] = None,
-    imu: Annotated[str | None, _option("IMU", "PORT", "The IMU's port.")] = None,
-    can: Annotated[
-        str | None, _option("CAN", "BUS", "The base: slcan:PORT, socketcan:can0, ...")
-    ] = None,
+    gnss: GnssOption = None,
+    imu: ImuOption = None,
+    can: CanOption = None,
     state_dir: Annotated[
         Path | None,
         _option(
@@ -39,29 +45,31 @@ def command(
         Path | None,
         _option("KEYS", "DIR", "The robot's key folder; every client then needs a key."),
     ] = None,
+    peers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--peer",
+            envvar="FIELDFLOCK_PEERS",
+            metavar="ENDPOINT",
+            help="Another daemon's --listen, or a known robot's name. Repeatable.",
+        ),
+    ] = None,
     log_budget: Annotated[
         float, _option("LOG_BUDGET", "MB", "The disk space for logs; the oldest are deleted.")
     ] = 2000.0,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
-    ] = None,
+    settings: SetOption = None,
 ) -> None:
     """Run the daemon that drives one robot."""
     from agent.runtime.process import run_daemon
-    from profiles.loader import load_profile, override, parse_setting
 
     if not NAME.fullmatch(name):
         raise UserError(f"--name must be 1 to 32 letters, digits, '_', '-' or '.', not {name!r}")
     least, most = LOG_BUDGET_RANGE_MB
     if not least <= log_budget <= most:
         raise UserError(f"--log-budget must be {least} to {most:,} MB, not {log_budget:g}")
-    changes = dict(parse_setting(setting) for setting in settings or ())
-    ports = {"gnss.port": gnss, "imu.port": imu, "base.port": can}
-    changes |= {key: port for key, port in ports.items() if port is not None}
-    machine = override(load_profile(profile), changes)
+    machine = profile_with(profile, gnss, imu, can, settings)
     folder = state_dir or _default_state_folder(name)
-    raise typer.Exit(run_daemon(machine, name, folder, listen, keys, log_budget))
+    raise typer.Exit(run_daemon(machine, name, folder, listen, keys, log_budget, peers or ()))
 
 
 def _default_state_folder(name: str) -> Path:

@@ -1,0 +1,191 @@
+"""The sockets between robots: one publisher, and a subscriber for each peer.
+
+ZeroMQ's own heartbeats can abort the process (libzmq issue 3937), so silence is judged here.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Iterable
+from math import inf
+
+import structlog
+import zmq
+from msgspec.structs import replace
+
+from agent.link.dialling import Handshake
+from agent.link.endpoints import split_endpoint
+from agent.link.gate import Gate
+from agent.link.messages import PeerLinkReport
+from agent.link.peer_addresses import PeerAddress
+from agent.link.peer_frames import MAX_FRAME_BYTES, BadFrameError, decode_state, encode_state
+from agent.pilot.team.messages import MOST_PEERS, Heard, PeerState
+from profiles.errors import UserError
+
+SILENCE_S = 2.0  # then a connection is remade: TCP alone can take minutes to recover
+FIRST_WORD_S = 3.0  # that a new connection gets, for its handshake over a poor link
+READS_PER_TICK = 4  # from one peer, so that a flood costs no more than that
+KEPT_PER_TICK = 2  # two fall into one tick when the clocks' phases are close
+COMPLAIN_EVERY_S = 60.0
+
+log = structlog.get_logger()
+
+
+class Peers:
+    """Binds the port after the operators' at once."""
+
+    def __init__(
+        self, gate: Gate, endpoint: str, name: str, addresses: Iterable[PeerAddress] = ()
+    ) -> None:
+        host, port = split_endpoint(endpoint)
+        publisher = gate.context.socket(zmq.PUB)
+        # Only the newest state is worth sending, so little may queue, here or in the kernel.
+        publisher.sndhwm = 2
+        publisher.sndbuf = MAX_FRAME_BYTES
+        publisher.tcp_maxrt = 5000  # ms until a subscriber that has vanished is dropped
+        publisher.maxmsgsize = 1024  # the handshake is all that a subscriber sends
+        try:
+            gate.listen(publisher, f"tcp://{host}:{port + 1}").most = 3 * MOST_PEERS
+        except UserError as error:
+            raise UserError(f"{error} (A daemon also takes the port after --listen.)") from None
+        self._publisher: zmq.Socket[bytes] = zmq.Socket.shadow(publisher.underlying)
+        self._subscribers = [_Subscriber(gate, address, name) for address in addresses]
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        async with asyncio.TaskGroup() as group:
+            for subscriber in self._subscribers:
+                group.create_task(subscriber.run())
+            await asyncio.Future()
+
+    def publish(self, state: PeerState) -> None:
+        self._publisher.send(encode_state(state), zmq.DONTWAIT)  # a PUB drops, and never waits
+
+    def take(self) -> tuple[Heard, ...]:
+        """What has arrived since the last call."""
+        return tuple(heard for subscriber in self._subscribers for heard in subscriber.take())
+
+    def reports(self) -> tuple[PeerLinkReport, ...]:
+        return tuple(subscriber.report() for subscriber in self._subscribers)
+
+
+class _Subscriber:
+    def __init__(self, gate: Gate, address: PeerAddress, own_name: str) -> None:
+        self._context = gate.context
+        self._address = address
+        self._own_name = own_name
+        self._socket: zmq.Socket[bytes] | None = None
+        self._handshake: Handshake | None = None
+        self._inbox: deque[Heard] = deque(maxlen=KEPT_PER_TICK)
+        self._reads = 0
+        self._give_up_at = 0.0
+        self._heard_at: float | None = None
+        self._name = self._problem = ""
+        self._received = self._rejected = self._redials = 0
+        self._complained = -inf
+
+    async def run(self) -> None:
+        while True:
+            try:
+                self._dial(await self._address.look_up())
+                # Looks often enough to see the deadline come nearer once the peer has spoken.
+                while (left := self._give_up_at - time.monotonic()) > 0:  # noqa: ASYNC110
+                    await asyncio.sleep(min(left, SILENCE_S))
+                if self._socket:
+                    self._complain(self._diagnosis())
+            except (UserError, zmq.ZMQError) as error:
+                self._complain(str(error))
+                await asyncio.sleep(SILENCE_S)
+            finally:
+                self._hang_up()
+            self._redials += 1
+
+    def take(self) -> list[Heard]:
+        if self._reads >= READS_PER_TICK:
+            self._reads = 0
+            self._read()  # the descriptor does not signal again for what was left unread
+        self._reads = 0
+        return [self._inbox.popleft() for _ in range(len(self._inbox))]
+
+    def report(self) -> PeerLinkReport:
+        heard_at = self._heard_at
+        return PeerLinkReport(
+            peer=self._address.text,
+            name=self._name,
+            silent_s=None if heard_at is None else round(time.monotonic() - heard_at, 2),
+            received=self._received,
+            rejected=self._rejected,
+            redials=self._redials,
+            problem=self._problem,
+        )
+
+    def _dial(self, endpoint: str) -> None:
+        self._give_up_at = time.monotonic() + FIRST_WORD_S
+        self._socket = socket = zmq.Socket(self._context, zmq.SUB)
+        socket.linger = 0
+        socket.conflate = True
+        socket.maxmsgsize = MAX_FRAME_BYTES
+        socket.reconnect_ivl = 250
+        socket.subscribe(b"")
+        self._address.target.secure(socket)
+        self._handshake = Handshake(socket, self._address.target)
+        socket.connect(endpoint)
+        asyncio.get_running_loop().add_reader(socket.fileno(), self._read)
+        self._read()
+
+    def _hang_up(self) -> None:
+        self._end_handshake()
+        if self._socket is not None:
+            asyncio.get_running_loop().remove_reader(self._socket.fileno())
+            self._socket.close()
+            self._socket = None
+
+    def _end_handshake(self) -> None:
+        if self._handshake:
+            self._handshake.close()
+            self._handshake = None
+
+    def _read(self) -> None:
+        while (socket := self._socket) and socket.get(zmq.EVENTS) == zmq.POLLIN:
+            if self._reads >= READS_PER_TICK:
+                return
+            self._reads += 1
+            frame, now = socket.recv(zmq.DONTWAIT), time.monotonic()
+            self._end_handshake()
+            try:
+                if socket.rcvmore:
+                    self._hang_up()  # reading on would abort ZeroMQ, as the rest may be conflated
+                    raise BadFrameError("its messages have several frames; is it a fieldflock?")
+                self._accept(decode_state(frame), now)
+            except BadFrameError as error:
+                self._rejected += 1
+                self._complain(str(error))
+
+    def _accept(self, state: PeerState, now: float) -> None:
+        keys = self._address.target.keys
+        if keys and state.name != keys[1].name:
+            raise BadFrameError(
+                f"it calls itself {state.name!r} but has {keys[1].name}'s key; check its --name"
+            )
+        self._name, self._problem, self._heard_at = state.name, "", now
+        self._received += 1
+        self._give_up_at = now + SILENCE_S
+        # Echoes for others mean nothing here, and would be half of a large team's log.
+        echoes = tuple(echo for echo in state.echoes if echo.name == self._own_name)
+        self._inbox.append(Heard(now, replace(state, echoes=echoes)))
+
+    def _diagnosis(self) -> str:
+        if self._handshake is None:
+            return self._problem or "it has fallen silent"
+        return (
+            self._handshake.refusal()
+            or self._handshake.doubt()
+            or "it cannot be reached; is `fieldflock run` running there?"
+        )
+
+    def _complain(self, problem: str) -> None:
+        now = time.monotonic()
+        if problem != self._problem and now > self._complained + COMPLAIN_EVERY_S:
+            self._complained = now
+            log.warning("peer_not_heard", peer=self._address.text, message=problem)
+        self._problem = problem
