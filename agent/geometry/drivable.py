@@ -1,15 +1,17 @@
 """Decides whether a machine can drive a route. Routes come over the link, so nothing is trusted."""
 
-from math import degrees, hypot, isfinite, pi
+from math import degrees, hypot, isfinite, pi, radians
 
 import numpy as np
 
 from agent.geometry.angles import wrap
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, SPEED, Curve
 from agent.geometry.geodesy import to_globe
+from agent.geometry.hitched import Stances, checked_point, stances
 from agent.geometry.route import COLUMNS, Leg, Route
+from agent.geometry.towing import jack_knife_limit
 from profiles.errors import UserError
-from profiles.schema import Profile
+from profiles.schema import Profile, Trailer
 
 MAX_LENGTH = 200_000.0  # m
 MAX_LEGS = 10_000
@@ -17,24 +19,40 @@ MAX_SAMPLES = 2_500_000
 MIN_STEP, MAX_STEP = 0.001, 1.0  # m between samples
 MAX_JOIN_GAP = 0.25  # m
 MAX_JOIN_ANGLE = 20.0  # degrees
+HITCH_SHARE = 0.85  # of the jack-knife limit; the rest is for corrections
+MAX_HITCH_JUMP = radians(25)  # from the angle that a leg arrives with to the one that reverse needs
 ROW_BYTES = 8 * len(COLUMNS)
 
 
-def check_route(route: Route, profile: Profile, offset_m: float = 0.0) -> None:
-    """Raises UserError with the place and the reason. The offset is to the left of the body."""
+def check_route(route: Route, profile: Profile, offset_m: float = 0.0, point: str = "axle") -> None:
+    """Raises UserError with the place and the reason. The offset is to the left of the body.
+
+    `point` is the axle that is to be on the route: the machine's rear one, or the trailer's.
+    """
+    checked_point(point, profile)
     if not isfinite(offset_m):
         raise UserError("The offset is not a finite number.")
     _check_size(route)
     start = 0.0
     before: Curve | None = None
+    towing = profile.trailer and stances(route, profile.trailer, offset_m, point)
+    arrival: float | None = None
     for leg in route.legs:
         curve = Curve(leg)
         _check_numbers(curve, start)
         fault = (
             (_bad_join(before, curve) if before else None)
             or _inconsistency(curve)
-            or _too_tight(curve, profile, offset_m)
+            or (_too_tight(curve, profile, offset_m) if point == "axle" else None)
         )
+        if towing and profile.trailer and not fault:
+            at = next(towing)
+            fault = _jack_knife(at, profile, profile.trailer) or (
+                _hitch_jump(at, arrival)
+                if point == "axle"
+                else _cannot_lead(at, profile, profile.trailer)
+            )
+            arrival = float(at.angle[-1])
         if fault:
             index, reason = fault
             east, north = curve.rows[index, :2].tolist()
@@ -141,4 +159,47 @@ def _too_tight(curve: Curve, profile: Profile, offset: float) -> tuple[int, str]
     return index, (
         f"the offset of {offset:g} m makes a turn of radius {radius * stretch[index]:.2f} m, "
         f"and {tightest}"
+    )
+
+
+def _jack_knife(at: Stances, profile: Profile, trailer: Trailer) -> tuple[int, str] | None:
+    limit = jack_knife_limit(profile, trailer)
+    beyond = np.abs(at.angle) > HITCH_SHARE * limit
+    if not beyond.any():
+        return None
+    return int(beyond.argmax()), (
+        f"the hitch angle would pass {degrees(HITCH_SHARE * limit):.0f}°, too near the jack-knife "
+        f"limit of {degrees(limit):.0f}°. Make the turn wider"
+    )
+
+
+def _hitch_jump(at: Stances, arrival: float | None) -> tuple[int, str] | None:
+    if arrival is None or abs(at.angle[0] - arrival) <= MAX_HITCH_JUMP:
+        return None
+    return 0, (
+        f"the trailer arrives at {degrees(arrival):.0f}° and would jack-knife: reversing from here "
+        f"needs it at {degrees(at.angle[0]):.0f}°. `plan turn` makes turns for a trailer"
+    )
+
+
+def _cannot_lead(at: Stances, profile: Profile, trailer: Trailer) -> tuple[int, str] | None:
+    """The machine's turning is taken over the trailer's length.
+
+    Holding a trailer exactly where a line meets an arc would take a flick of the steering that no
+    machine has; spreading it over this length costs centimetres.
+    """
+    steps = np.hypot(np.diff(at.east), np.diff(at.north))
+    travel = np.append(0.0, np.cumsum(steps))
+    window = min(trailer.hitch_m + trailer.length_m, max(float(travel[-1]), MIN_STEP))
+    starts = np.clip(travel - window / 2, 0.0, max(travel[-1] - window, 0.0))
+    turn = np.interp(starts + window, travel, at.yaw) - np.interp(starts, travel, at.yaw)
+    tight = np.abs(turn) > profile.max_curvature * window
+    if not tight.any():
+        return None
+    first = int(tight.argmax())
+    count = int(np.append(tight[first:], False).argmin())
+    index = first + int(np.abs(turn[first : first + count]).argmax())
+    return index, (
+        f"keeping the trailer on it takes a turn of radius {window / abs(turn[index]):.2f} m, "
+        f"and {profile.name} turns no tighter than {1 / profile.max_curvature:.2f} m"
     )

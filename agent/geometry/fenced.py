@@ -1,6 +1,7 @@
 """Decides whether a route stays inside its geofence. Both come over the link, untrusted."""
 
 import re
+from collections.abc import Callable
 from math import ceil, pi
 
 import numpy as np
@@ -10,9 +11,10 @@ from agent.geometry.arrays import Array
 from agent.geometry.curve import COURSE, EAST, NORTH, Curve
 from agent.geometry.fence import outlines
 from agent.geometry.geodesy import to_globe
+from agent.geometry.hitched import Stances, stances, towed_outlines
 from agent.geometry.route import Fence, Origin, Route
 from profiles.errors import UserError
-from profiles.schema import Body, Profile
+from profiles.schema import Profile
 
 MARGIN = 0.3  # m round the outline
 MAX_POINTS = 20_000  # of all rings together; the control task searches them at every tick
@@ -32,25 +34,37 @@ FLAWS = {
 }
 
 
-def check_fence(route: Route, fence: Fence, profile: Profile, offset_m: float = 0.0) -> None:
+Outlines = Callable[[Array, float], Array]  # corners at these distances along a leg, with a margin
+
+
+def check_fence(
+    route: Route, fence: Fence, profile: Profile, offset_m: float = 0.0, point: str = "axle"
+) -> None:
     """Raises UserError with the place and the reason. The route has passed `check_route`."""
     area = _checked_area(fence, route.origin)
+    towing = profile.trailer and stances(route, profile.trailer, offset_m, point)
     start = 0.0
     for leg in route.legs:
         curve = Curve(leg)
-        if (distance := _first_exit(curve, area, profile.body, offset_m)) is not None:
-            (east,), (north,), _ = pose = _poses(curve, np.array([distance]), offset_m)
+        parts = _parts(curve, profile, offset_m, next(towing) if towing else None)
+        exits = [
+            (distance, name)
+            for name, part in parts.items()
+            if (distance := _first_exit(curve.length, area, part)) is not None
+        ]
+        if exits:
+            distance, name = min(exits)
+            (east,), (north,), _ = _poses(curve, np.array([distance]), offset_m)
             lat, lon = to_globe(route.origin, float(east), float(north))
-            outline = shapely.polygons(outlines(*pose, profile.body)[0])
             fault = (
                 f"come within {MARGIN:g} m of the geofence"
-                if area.contains(outline)
+                if area.contains(shapely.Polygon(parts[name](np.array([distance]), 0.0)[0]))
                 else "be outside the geofence"
             )
             shifted = f", at its offset of {offset_m:g} m," if offset_m else ""
             raise UserError(
                 f"At {start + distance:.1f} m along the path ({lat:.7f}, {lon:.7f}) "
-                f"the machine{shifted} would {fault}."
+                f"the {name}{shifted} would {fault}."
             )
         start += curve.length
 
@@ -112,12 +126,30 @@ def _poses(curve: Curve, distances: Array, offset: float) -> tuple[Array, Array,
     return rows[:, EAST] - offset * np.sin(yaw), rows[:, NORTH] + offset * np.cos(yaw), yaw
 
 
-def _first_exit(curve: Curve, area: shapely.Polygon, body: Body, offset: float) -> float | None:
-    steps = max(ceil(curve.length / SPACING), 1)
+def _parts(
+    curve: Curve, profile: Profile, offset: float, at: Stances | None
+) -> dict[str, Outlines]:
+    body, trailer = profile.body, profile.trailer
+    if at is None or trailer is None:
+        return {"machine": lambda on, margin: outlines(*_poses(curve, on, offset), body, margin)}
+    samples = np.arange(len(at.yaw)) * curve.step
+
+    def between(distances: Array) -> Stances:
+        near = slice(int(distances[0] / curve.step), int(distances[-1] / curve.step) + 2)
+        return Stances(*(np.interp(distances, samples[near], column[near]) for column in at))
+
+    return {
+        "machine": lambda on, margin: outlines(*between(on)[:3], body, margin),
+        "trailer": lambda on, margin: towed_outlines(between(on), trailer, margin),
+    }
+
+
+def _first_exit(length: float, area: shapely.Polygon, part: Outlines) -> float | None:
+    steps = max(ceil(length / SPACING), 1)
     for first in range(0, steps, SLICE):
         numbers = np.arange(first, min(first + SLICE, steps) + 1, dtype=np.float64)
-        distances: Array = numbers * (curve.length / steps)
-        corners = outlines(*_poses(curve, distances, offset), body, MARGIN)
+        distances: Array = numbers * (length / steps)
+        corners = part(distances, MARGIN)
         if area.contains(_hulls(corners.reshape(1, -1, 2))[0]):
             continue
         # What is swept between two poses, so that no spike slips between their corners.

@@ -1,6 +1,6 @@
 """Fits a route to waypoints. It runs on the operator's computer, never in the daemon."""
 
-from math import ceil
+from math import ceil, radians, tan
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from agent.geometry.corners import fill_lines
 from agent.geometry.curve import make_leg
 from agent.geometry.drivable import MAX_LEGS, MAX_LENGTH, check_route
 from agent.geometry.geodesy import to_plane
+from agent.geometry.hitched import checked_point
 from agent.geometry.legs import (
     SHORTEST_LEG,
     STANDING_SPEED,
@@ -27,10 +28,17 @@ from profiles.schema import Profile
 SAMPLE_STEP = 0.2  # m at most
 METRES_PER_DEGREE = 111_000
 SLOWEST = 0.1  # m/s; a recording's last centimetres before a stop are slower than is useful
+TOWED_CORNER = 1.6  # on a corner's radius: the machine must swing wide to bring a trailer round it
 
 
-def fit_route(waypoints: Waypoints, profile: Profile) -> Route:
+def fit_route(waypoints: Waypoints, profile: Profile, point: str = "axle") -> Route:
     """A route that this machine can steer, or a UserError that says where it cannot."""
+    return fit_path(waypoints, profile, point)[0]
+
+
+def fit_path(waypoints: Waypoints, profile: Profile, point: str = "axle") -> tuple[Route, Array]:
+    """The route, and how far along it each waypoint lies."""
+    checked_point(point, profile)
     count = len(waypoints.lat)
     if not 2 <= count <= MAX_POINTS:
         raise UserError(
@@ -41,7 +49,7 @@ def fit_route(waypoints: Waypoints, profile: Profile) -> Route:
     speed = np.where(np.isnan(speed), 0.0, speed)
     origin = Origin(float(waypoints.lat[0]), float(waypoints.lon[0]))
     legs = []
-    first = 0
+    first, start, along = 0, 0.0, np.zeros(count)
     try:
         points = _plane_points(waypoints, origin, speed)
         rounding = _rounding_noise(waypoints)
@@ -50,14 +58,17 @@ def fit_route(waypoints: Waypoints, profile: Profile) -> Route:
             raise PointError(spans[MAX_LEGS].first, f"the path passes its limit of {MAX_LEGS} legs")
         for span in spans:
             first = span.first
-            legs.append(_fit_leg(points, speed, span, profile, rounding))
+            leg, distances = _fit_leg(points, speed, span, profile, rounding, point)
+            legs.append(leg)
+            along[first : span.last + 1] = start + distances
+            start += leg.length
     except PointError as error:
         index = first + error.index
         position = f"{waypoints.lat[index]:.7f}, {waypoints.lon[index]:.7f}"
         raise UserError(f"{waypoints.place(index)} ({position}): {error}.") from None
     route = Route(origin, tuple(legs))
-    check_route(route, profile)
-    return route
+    check_route(route, profile, point=point)
+    return route, np.minimum(along, route.length)
 
 
 def _plane_points(waypoints: Waypoints, origin: Origin, speed: Array) -> Points:
@@ -94,12 +105,27 @@ def _rounding_noise(waypoints: Waypoints) -> float:
     return 0.0
 
 
-def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile, rounding: float) -> Leg:
+def _turning(profile: Profile, point: str) -> tuple[float, float]:
+    """The radius from which corners are rounded, and the most curvature that the line may have."""
+    radius, trailer = 1 / profile.max_curvature, profile.trailer
+    if point == "axle" or trailer is None:
+        return radius, profile.max_curvature
+    # A trailer cuts inside the machine's turn. `check_route` decides whether it can be led there.
+    return TOWED_CORNER * max(radius, trailer.length_m), max(
+        profile.max_curvature, tan(radians(75)) / trailer.length_m
+    )
+
+
+def _fit_leg(
+    points: Points, speed: Array, span: Span, profile: Profile, rounding: float, point: str
+) -> tuple[Leg, Array]:
     points, speed = points[span.first : span.last + 1], speed[span.first : span.last + 1]
     if len(anchors(points)) == 2 and abs(points[-1] - points[0]) < SHORTEST_LEG:
         raise PointError(0, f"the path goes less than {SHORTEST_LEG:g} m from here")
-    outline = fill_lines(points, 1 / profile.max_curvature)
-    spline, distances, start, end = smooth(outline, profile.max_curvature, rounding)
+    corner_radius, max_curvature = _turning(profile, point)
+    outline = fill_lines(points, corner_radius)
+    spline, distances, start, end = smooth(outline, max_curvature, rounding)
+    places = np.maximum.accumulate(np.interp(np.arange(len(points)), outline.source, distances))
 
     measured, arcs, _ = spline.measure(start, end)
     steps = max(ceil(arcs[-1] / SAMPLE_STEP), 2)
@@ -108,10 +134,10 @@ def _fit_leg(points: Points, speed: Array, span: Span, profile: Profile, roundin
 
     stated = np.flatnonzero(speed * span.direction > STANDING_SPEED)
     if len(stated):
-        places = np.maximum.accumulate(np.interp(stated, outline.source, distances))
-        wanted = np.maximum(np.interp(parameters, places, np.abs(speed[stated])), SLOWEST)
+        wanted = np.maximum(np.interp(parameters, places[stated], np.abs(speed[stated])), SLOWEST)
     else:
         wanted = np.full(steps + 1, profile.control.cruise_speed_m_s)
     course = np.unwrap(np.angle(velocity))
     columns = position.real, position.imag, course, curvature_of(velocity, acceleration), wanted
-    return make_leg(span.direction, arcs[-1] / steps, np.column_stack(columns))
+    leg = make_leg(span.direction, arcs[-1] / steps, np.column_stack(columns))
+    return leg, np.interp(places, measured, arcs)

@@ -15,6 +15,9 @@ class Waypoints:
     speed: Array | None = None  # m/s, negative in reverse; zero or nan says nothing of the path
     places: Sequence[int] | None = None  # each point's line in its file
     source: str = ""  # the file's name
+    work: Array | None = None  # 1 where the implement is on; a stretch needs it at both ends
+    point: str | None = None  # which axle the line is for, if the file says
+    fenced: bool = False  # the file is a plan that holds its boundary
 
     def place(self, index: int) -> str:
         """Where a user finds this point."""

@@ -1,4 +1,4 @@
-"""Paths as CSV: `lat,lon[,speed]`. That plain header is version 1 of the format."""
+"""Paths as CSV: `lat,lon[,speed][,work]`. That plain header is version 1 of the format."""
 
 import csv
 import re
@@ -25,6 +25,7 @@ NAMES = {
     "latitude": ("lat", "latitude"),
     "longitude": ("lon", "long", "lng", "longitude"),
     "speed": ("speed", "velocity", "vel", "v"),
+    "work": ("work",),
 }
 DEGREES = dict.fromkeys(("", "deg", "degrees", "dd", "wgs84"), 1.0)
 SPEED_UNITS = {"": 1.0, "ms": 1.0, "ms1": 1.0, "mps": 1.0, "mph": 0.44704}
@@ -32,6 +33,8 @@ SPEED_UNITS |= dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6)
 # A spreadsheet's error values, such as #N/A and #REF!, are faults and not comments.
 COMMENT = re.compile(r'[ \t"]*#(?!N/A|[A-Z/0]+[!?])')
 NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+WORK = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "on"), 1.0)
+WORK |= dict.fromkeys(("0", "0.0", "0,0", "false", "no", "off", ""), 0.0)
 
 
 class Layout(NamedTuple):
@@ -42,6 +45,7 @@ class Layout(NamedTuple):
     lon: int = 1
     speed: int | None = None
     speed_unit: float = 1.0
+    work: int | None = None
 
 
 def parse_csv(text: str, source: str) -> Waypoints:
@@ -68,7 +72,7 @@ def parse_points(text: str, source: str, with_speeds: bool) -> Waypoints:
     try:
         for row in reader:
             if "".join(row).strip():
-                values.extend(_point(row, layout))
+                values.extend((*_point(row, layout), _work(row, layout)))
                 places.append(layout.skipped + reader.line_num)
                 before, last = last, row
                 check_count(len(places), source)
@@ -78,9 +82,9 @@ def parse_points(text: str, source: str, with_speeds: bool) -> Waypoints:
         raise UserError(f"{source}, line {layout.skipped + reader.line_num}: {error}.") from None
     if before and not text.endswith("\n") and _is_cut_off(last, before, layout):
         raise UserError(f"{source}, line {places[-1]}: the last line looks cut off. Remove it.")
-    lat, lon, speed = np.array(values).reshape(-1, 3).T.copy()
+    lat, lon, speed, work = np.array(values).reshape(-1, 4).T.copy()
     stated = None if np.isnan(speed).all() else speed * layout.speed_unit
-    return Waypoints(lat, lon, stated, places, source)
+    return Waypoints(lat, lon, stated, places, source, None if layout.work is None else work)
 
 
 def _find_layout(lines: list[str], source: str, with_speeds: bool) -> Layout:
@@ -141,11 +145,11 @@ def _header(
     unknown_speed = None
     for index, cell in enumerate(cells):
         column = _column(cell)
-        if not with_speeds and (column is None or column[0] == "speed"):
+        if not with_speeds and (column is None or column[0] in ("speed", "work")):
             continue
         if column:
             meaning, unit = column
-            units = SPEED_UNITS if meaning == "speed" else DEGREES
+            units = {"speed": SPEED_UNITS, "work": {"": 1.0}}.get(meaning, DEGREES)
             if unit in units:
                 found[meaning].append((index, units[unit]))
                 continue
@@ -163,7 +167,8 @@ def _header(
         )
     speed, speed_unit = found["speed"][0] if found["speed"] else (None, 1.0)
     lat, lon = found["latitude"][0][0], found["longitude"][0][0]
-    return Layout(delimiter, line, len(cells), lat, lon, speed, speed_unit)
+    work = found["work"][0][0] if found["work"] else None
+    return Layout(delimiter, line, len(cells), lat, lon, speed, speed_unit, work)
 
 
 def _point(row: list[str], layout: Layout) -> tuple[float, float, float]:
@@ -176,6 +181,17 @@ def _point(row: list[str], layout: Layout) -> tuple[float, float, float]:
     if layout.speed is None or row[layout.speed].strip().lower() in NO_VALUE:
         return lat, lon, nan
     return lat, lon, _number(row[layout.speed], "speed")
+
+
+def _work(row: list[str], layout: Layout) -> float:
+    if layout.work is None:
+        return 0.0
+    if len(row) <= layout.work:
+        raise ValueError(f"only {len(row)} of {layout.width} values; the line looks cut off")
+    cell = unicodedata.normalize("NFKC", row[layout.work]).strip().lstrip("'").lower()
+    if cell not in WORK:
+        raise ValueError(f"work is 1 or 0, not {quoted(row[layout.work])}")
+    return WORK[cell]
 
 
 def _number(cell: str, meaning: str) -> float:

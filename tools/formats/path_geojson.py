@@ -1,6 +1,7 @@
 """Paths as GeoJSON (RFC 7946): one LineString, or one MultiLineString whose parts join."""
 
 from contextlib import suppress
+from dataclasses import replace
 from math import nan
 
 import numpy as np
@@ -15,6 +16,7 @@ from tools.formats.coordinates import checked
 from tools.formats.geojson import ORDER, Shape, latitudes_and_longitudes, only_shape
 
 MAX_PART_GAP = 1.0  # m; parts further apart are separate paths
+PLAN_KEY, PLAN_FORMAT = "fieldflock_plan", 1
 
 
 def parse_geojson(text: str, source: str) -> Waypoints:
@@ -27,7 +29,37 @@ def parse_geojson(text: str, source: str) -> Waypoints:
     waypoints = Waypoints(lat, lon, _speeds(line, sizes, source), source=source)
     checked(waypoints, ORDER)
     _check_joins(waypoints, sizes)
-    return waypoints
+    return _as_plan(waypoints, line) if PLAN_KEY in line.properties else waypoints
+
+
+def _as_plan(waypoints: Waypoints, line: Shape) -> Waypoints:
+    """What a plan says beyond its line. None of it is optional: a lost fence must not pass."""
+    stated, source, count = line.properties, waypoints.source, len(waypoints.lat)
+    if stated[PLAN_KEY] != PLAN_FORMAT:
+        raise UserError(
+            f"{source} is not a plan of format {PLAN_FORMAT}, which this fieldflock reads. "
+            "Update fieldflock, or plan it again."
+        )
+    point, fenced, sections = stated.get("point"), stated.get("fenced"), stated.get("work")
+    for key, sound, wanted in (
+        ("point", point in ("axle", "trailer"), "axle or trailer"),
+        ("fenced", isinstance(fenced, bool), "true or false"),
+        ("work", isinstance(sections, list), "a list of [first, last] points"),
+        ("speeds", waypoints.speed is not None, "a speed for each point"),
+    ):
+        if not sound:
+            raise UserError(f"{source}: the plan's property {key} must be {wanted}.")
+    work = np.zeros(count)
+    for section in sections or ():
+        match section:
+            case [float(first), float(last)] if 0 <= first < last < count:
+                work[int(first) : int(last) + 1] = 1
+            case _:
+                raise UserError(
+                    f"{source}: the work section {quoted(section)} is not [first, last] "
+                    f"among the points 0 to {count - 1}."
+                )
+    return replace(waypoints, work=work, point=point, fenced=bool(fenced))
 
 
 def _speeds(line: Shape, sizes: list[int], source: str) -> Array | None:
