@@ -8,6 +8,7 @@ from typing import ParamSpec
 
 from drivers.base.driver import BaseDriver
 from drivers.gnss.codec import GnssCodec
+from drivers.hitch import HitchLineCodec
 from drivers.imu.xsens import XsensCodec
 from drivers.readings import Command, Reading
 from drivers.sensor import Sensor
@@ -20,8 +21,8 @@ P = ParamSpec("P")
 class Devices:
     """Raises UserError for a bad port, DBC file or mapping. A port that is absent is retried.
 
-    `on_bytes(channel, time, data)` taps the raw traffic on "gnss", "imu", "can_in" and "can_out";
-    CAN is slcan text whatever the adapter. Both callbacks are called on the event loop's thread.
+    `on_bytes(channel, time, data)` taps the raw traffic on "gnss", "imu", "hitch", "can_in" and
+    "can_out"; CAN is slcan text whatever the adapter. Callbacks come on the loop's thread.
     """
 
     def __init__(
@@ -31,18 +32,23 @@ class Devices:
         on_bytes: Callable[[str, float, bytes], None] | None = None,
     ) -> None:
         report, tap = _guarded(on_reading), _guarded(on_bytes or (lambda *_: None))
-        self._sensors = (
+        self._sensors = [
             Sensor("gnss", profile.gnss, partial(GnssCodec, profile.gnss), report, tap),
             Sensor("imu", profile.imu, partial(XsensCodec, profile.imu), report, tap),
-        )
+        ]
+        if profile.trailer and (hitch := profile.trailer.sensor).port:
+            self._sensors.append(
+                Sensor("hitch", hitch, partial(HitchLineCodec, hitch), report, tap)
+            )
         self._base = BaseDriver(profile, report, tap)
         _check_distinct(profile)
 
     async def run(self) -> None:
         """Until cancelled; then puts zero speed on the bus and closes the ports."""
         async with asyncio.TaskGroup() as group:
-            for driver in (self._base, *self._sensors):
-                group.create_task(driver.run())
+            group.create_task(self._base.run())
+            for sensor in self._sensors:
+                group.create_task(sensor.run())
 
     def command(self, command: Command) -> None:
         """Never blocks or raises. The command goes out at once, or gives a SendFailure."""
@@ -67,6 +73,8 @@ def _check_distinct(profile: Profile) -> None:
     ports = {"gnss": profile.gnss.port, "imu": profile.imu.port}
     if profile.base.port.startswith("slcan:"):
         ports["base"] = profile.base.port.removeprefix("slcan:")
+    if profile.trailer and profile.trailer.sensor.port:
+        ports["trailer.sensor"] = profile.trailer.sensor.port
     owners: dict[str, str] = {}
     for device, port in ports.items():
         if "\0" in port:

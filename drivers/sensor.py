@@ -7,7 +7,7 @@ from typing import Protocol
 
 from drivers.readings import Device, PortState, Reading
 from drivers.transport import SerialPort
-from profiles.devices import Gnss, Imu
+from profiles.devices import Gnss, Hitch, Imu
 from profiles.errors import UserError
 
 
@@ -23,7 +23,7 @@ class Sensor:
     def __init__(
         self,
         device: Device,
-        settings: Gnss | Imu,
+        settings: Gnss | Imu | Hitch,
         make_codec: Callable[[], Codec],
         on_reading: Callable[[Reading], None],
         on_bytes: Callable[[str, float, bytes], None],

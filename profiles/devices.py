@@ -9,6 +9,7 @@ from profiles.section import NotNegative, Positive, Section
 Baud = Annotated[int, Meta(ge=1200, le=12_000_000)]
 Quantity = Literal[
     "engaged",
+    "implement",
     "speed",
     "steering",
     "front_left_speed",
@@ -74,6 +75,17 @@ class Base(Section, frozen=True, kw_only=True):
 
 
 class Hitch(Section, frozen=True, kw_only=True):
-    """The trailer's potentiometer."""
+    """The trailer's potentiometer: a signal on the base's bus, or a serial line of counts."""
 
-    zero_counts: float = 2048.0
+    signal: str = ""  # MESSAGE.SIGNAL in the base's DBC file
+    port: str = ""  # used in place of the signal if both are given
+    baud: Baud = 115200
+    zero_counts: float = 2048.0  # with the trailer in line
+    deg_per_count: float = 0.0879  # positive if the counts rise as its heading turns left
+    valid_counts: tuple[float, float] = (50.0, 4045.0)  # outside them a wire is broken
+
+    def __post_init__(self) -> None:
+        if self.deg_per_count == 0:
+            raise ValueError("deg_per_count cannot be 0")
+        if not self.valid_counts[0] < self.zero_counts < self.valid_counts[1]:
+            raise ValueError("zero_counts must lie between the two valid_counts")

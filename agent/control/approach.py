@@ -20,7 +20,9 @@ LOCK_SHARE = 0.6
 NEAR = 0.06  # m and rad: the steering law removes this much sooner than any planned join
 
 
-def plan_approach(tracking: Tracking, slip: float, line: Offset, profile: Profile) -> Offset:
+def plan_approach(
+    tracking: Tracking, slip: float, line: Offset, hitched: bool, profile: Profile
+) -> Offset:
     """The detour from `line` that needs at most a share of the steering; else the gentlest."""
     match, curve = tracking.match, tracking.curve
     slope = (1 - match.curvature * match.lateral) * tan(clamp(tracking.angle + slip, -1.2, 1.2))
@@ -28,9 +30,12 @@ def plan_approach(tracking: Tracking, slip: float, line: Offset, profile: Profil
     excess, slope = match.lateral - wanted, slope - wanted_slope
     if abs(excess) < NEAR and abs(slope) < NEAR:
         return Offset(0.0)
-    tried = []
+    # A trailer must be swung out and back as well, which takes longer and leaves less steering.
+    towed = profile.trailer if hitched else None
+    unit = max(profile.body.wheelbase_m, towed.length_m if towed else 0.0)
+    share, tried = LOCK_SHARE / (4 if towed else 1), []
     for wheelbases in LENGTHS:
-        length = wheelbases * profile.body.wheelbase_m
+        length = wheelbases * unit
         offset = Offset(0.0, match.distance, length, excess, slope)
         joining, steady = (
             np.abs(lane_ahead(curve, each, match.distance, length).curvature)
@@ -39,7 +44,7 @@ def plan_approach(tracking: Tracking, slip: float, line: Offset, profile: Profil
         allowed = np.maximum(
             LOCK_SHARE * profile.max_curvature, (steady + profile.max_curvature) / 2
         )
-        allowed = np.minimum(allowed, steady + LOCK_SHARE * profile.max_curvature)
+        allowed = np.minimum(allowed, steady + share * profile.max_curvature)
         tried.append((float((joining - allowed).max()), length, offset))
         if tried[-1][0] <= 0:
             return offset

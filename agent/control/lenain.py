@@ -78,10 +78,15 @@ def horizon_ticks(lag: float) -> int:
     return max(round(lag / PERIOD), 1)
 
 
+def slips(estimate: Estimate, profile: Profile) -> tuple[float, float]:
+    """Rear and front."""
+    observed = estimate.observed_rear_slip, estimate.observed_front_slip
+    return observed if profile.control.observer else (0.0, 0.0)
+
+
 def steer(tracking: Tracking, estimate: Estimate, servo: CurvatureServo, profile: Profile) -> float:
     control, wheelbase, lag = profile.control, profile.body.wheelbase_m, profile.steering.lag_s
-    rear = estimate.observed_rear_slip if control.observer else 0.0
-    front = estimate.observed_front_slip if control.observer else 0.0
+    rear, front = slips(estimate, profile)
     trajectory, deviation = steering_parts(
         tracking, rear, front, wheelbase, control.lenain_kd_per_m
     )

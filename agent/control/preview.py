@@ -5,66 +5,81 @@ Here the path's bends and the slope say what load is coming, the learnt complian
 that will make, and a least-squares plan of the next few seconds steers for it beforehand. Only the
 plan's first command is used.
 
-With V the speed, all in the frame of the direction of travel, and t the tangent of the wheel angle:
-
-    lateral'  = V (angle + drift - compliance x load)
-    angle'    = yaw rate - V x curvature
-    load'     = (V x yaw rate + gravity across the slope - load) / slip lag
-    yaw rate' = (direction x V / L x (gain x t + pull - understeer x load) - yaw rate) / yaw lag
-    t         = the command after a dead time and two lags
+With a trailer the hitch angle is one more state, linearised about the angle that the lane asks for.
+Then either the lateral error is that of the trailer's axle, or, in reverse, the plan also regulates
+the hitch angle: the two strategies of Cariou et al. 2010, each with the preview added.
 
 At rest steering moves nothing and the problem is singular, so it is planned for a least speed.
 """
 
-from math import atan, cos, sin, tan
+from math import atan, tan
 
 import numpy as np
 
+from agent.control.preview_model import COMMAND, HITCH, LATERAL, dynamics, exponential, with_trailer
 from agent.control.tracking import Tracking
 from agent.estimation.estimate import Estimate
-from agent.estimation.handling import PULL_LENGTH, yaw_lag
-from agent.estimation.motion import GRAVITY
+from agent.estimation.handling import yaw_lag
 from agent.estimation.period import PERIOD
-from agent.estimation.pose_filter import DRIFT_LENGTH, slip_lag
 from agent.geometry.arrays import Array
 from agent.geometry.lane import Lane
+from agent.geometry.train import Towed
 from profiles.schema import Profile
-
-LATERAL, ANGLE, LOAD, YAW_RATE, WHEEL, INNER, COMMAND, ONE = range(8)
 
 LEAST_SPEED = 0.4  # m/s
 FINE_STEPS, COARSE_STEPS = 10, 10
 BANDWIDTH_BY_LAG = 3.0  # rad/s times the seconds of lag from command to yaw rate
 BANDWIDTH_BY_DISTANCE = 2.8  # rad a wheelbase, which is what limits it at low speed
+BANDWIDTH_BY_TRAILER = 2.6  # rad a trailer's length
+HITCH_WEIGHT = 0.35  # of the trailer's sideways error, against the machine's own
 DAMPING = 0.7  # weight of the sideways speed, in units of the bandwidth
 
 
 def steer(
-    tracking: Tracking, lane: Lane, limits: Array, estimate: Estimate, profile: Profile
+    tracking: Tracking,
+    lane: Lane,
+    towed: Towed | None,
+    limits: Array,
+    estimate: Estimate,
+    profile: Profile,
 ) -> float:
-    """`limits` are the speeds planned along the lane."""
+    """`lane` is the machine's, and `limits` are the speeds planned along it."""
     actuator, direction = estimate.actuator, tracking.curve.direction
     wheelbase, speed = profile.body.wheelbase_m, max(abs(estimate.speed), LEAST_SPEED)
     lag = actuator.lag + yaw_lag(estimate.compliance, speed) + PERIOD / 2
     bandwidth = min(BANDWIDTH_BY_LAG / lag, BANDWIDTH_BY_DISTANCE * speed / wheelbase)
+    # This weight puts the closed loop's poles near the bandwidth, whatever the speed.
+    smoothness = (speed**2 / wheelbase) ** 2 / bandwidth**6
+    coarse = max(0.15, 0.45 / bandwidth)
+    trailer = profile.trailer if towed and (towed.leads or direction < 0) else None
+    if trailer and towed:
+        coarse = max(coarse, 0.25 * trailer.length_m / speed)
+        if towed.leads:  # one more integrator lies between the steering and the error
+            bandwidth = min(bandwidth / 2, BANDWIDTH_BY_TRAILER * speed / trailer.length_m)
+            smoothness = (speed**3 / wheelbase / trailer.length_m) ** 2 / bandwidth**8
 
     # Commands already sent fill the dead time; the free ones follow.
     whole, part = divmod(actuator.dead_time, PERIOD)
     sent = actuator.commands[: int(whole) + 1][::-1]
-    coarse = max(0.15, 0.45 / bandwidth)
     steps = np.array([part] + [PERIOD] * (int(whole) + FINE_STEPS) + [coarse] * COARSE_STEPS)
     times = np.concatenate([[0.0], np.cumsum(steps)])
     speeds = _speeds_ahead(times[1:] - steps / 2, speed, lane, limits, profile)
     travel = np.concatenate([[0.0], np.cumsum(speeds * steps)])
-    transitions = _exponential(_dynamics(steps, speeds, travel, tracking, lane, estimate, profile))
+    rates = dynamics(steps, speeds, travel, tracking, lane, estimate, profile)
+    if trailer and towed:
+        rates = with_trailer(
+            rates, speeds * steps, steps, travel, lane, towed, estimate, trailer, direction
+        )
+    transitions = exponential(rates)
 
     def tangent(command: float) -> float:
         return tan(command + actuator.bias + estimate.steering_offset)
 
     free = FINE_STEPS + COARSE_STEPS
     # Column 0 is the motion with every free command at zero; the others, each command's effect.
-    state = np.zeros((8, 1 + free))
-    state[:, 0] = (
+    state = np.zeros((rates.shape[1], 1 + free))
+    state[HITCH:, 0] = estimate.hitch
+    state[:HITCH, 0] = (
         tracking.lateral_error,
         tracking.angle_error,
         direction * estimate.load,
@@ -77,24 +92,23 @@ def steer(
     for transition, command in zip(transitions, sent, strict=False):
         state[COMMAND, 0] = tangent(command)
         state = transition @ state
-    lateral = np.empty((1 + free, 1 + free))
-    lateral[0] = state[LATERAL]
+    states = np.empty((1 + free, *state.shape))
+    states[0] = state
     for index, transition in enumerate(transitions[len(sent) :]):
         state[COMMAND, index : index + 2] = 0.0, 1.0
-        state = transition @ state
-        lateral[index + 1] = state[LATERAL]
+        state = states[index + 1] = transition @ state
 
-    spans = steps[len(sent) :]
-    roots = np.sqrt(spans)[:, None]
-    errors = np.vstack(
-        [lateral[1:] * roots, np.diff(lateral, axis=0) / roots * DAMPING / bandwidth]
-    )
+    lateral, roots = states[:, LATERAL], np.sqrt(steps[len(sent) :])[:, None]
+    errors = [lateral[1:] * roots, np.diff(lateral, axis=0) / roots * DAMPING / bandwidth]
+    if trailer and towed and not towed.leads:
+        reached = travel[len(sent) + 1 :]
+        states[1:, HITCH, 0] -= np.interp(reached, lane.travel, towed.hitch)
+        matters = (reached < max(lane.to_go, 0.0) + 1.0)[:, None]  # past the stop it cannot fold
+        errors.append(states[1:, HITCH] * roots * matters * HITCH_WEIGHT * trailer.length_m)
     issued = np.concatenate([[-PERIOD], times[len(sent) : -1] - actuator.dead_time])
-    # This weight puts the closed loop's poles near the bandwidth, whatever the speed.
-    smoothness = (speed**2 / wheelbase) ** 2 / bandwidth**6
     limit = profile.steering.max_angle
     plan = _solve(
-        errors,
+        np.vstack(errors),
         smoothness,
         np.diff(issued),
         tangent(actuator.commands[0]),
@@ -110,57 +124,6 @@ def _speeds_ahead(times: Array, speed: float, lane: Lane, limits: Array, profile
     slowest = np.maximum(speed - 0.4 * profile.drive.max_braking_m_s2 * times, 0.6 * speed)
     speeds: Array = np.maximum(np.minimum(planned, fastest), np.maximum(slowest, LEAST_SPEED))
     return speeds
-
-
-def _dynamics(
-    steps: Array,
-    speeds: Array,
-    travel: Array,
-    tracking: Tracking,
-    lane: Lane,
-    estimate: Estimate,
-    profile: Profile,
-) -> Array:
-    """Each step's matrix of rates, times its duration."""
-    direction, compliance = tracking.curve.direction, estimate.compliance
-    course = np.interp(travel, lane.travel, lane.course)
-    middle = (travel[1:] + travel[:-1]) / 2
-    # The ground is taken to stay the plane that it is here, while the machine turns on it.
-    turned = (course[1:] + course[:-1]) / 2 - course[0]
-    across, along = sin(estimate.roll) * cos(estimate.pitch), sin(estimate.pitch)
-    gravity = direction * GRAVITY * (across * np.cos(turned) + along * np.sin(turned))
-    slipping = 1 / slip_lag(compliance, float(speeds[0]))
-    yawing = 1 / yaw_lag(compliance, float(speeds[0]))
-    turning = yawing * direction * speeds / profile.body.wheelbase_m
-    steering = 1 / estimate.actuator.time_constant
-    rates = np.zeros((len(steps), 8, 8))
-    rates[:, LATERAL, ANGLE] = speeds
-    rates[:, LATERAL, LOAD] = -speeds * compliance
-    rates[:, LATERAL, ONE] = speeds * direction * estimate.drift * np.exp(-middle / DRIFT_LENGTH)
-    rates[:, ANGLE, YAW_RATE] = 1.0
-    rates[:, LOAD, LOAD] = -slipping
-    rates[:, LOAD, YAW_RATE] = slipping * speeds
-    rates[:, LOAD, ONE] = slipping * gravity
-    rates[:, YAW_RATE, YAW_RATE] = -yawing
-    rates[:, YAW_RATE, WHEEL] = turning * estimate.steering_gain
-    rates[:, YAW_RATE, LOAD] = -turning * estimate.understeer
-    rates[:, YAW_RATE, ONE] = turning * estimate.pull * np.exp(-middle / PULL_LENGTH)
-    rates[:, WHEEL, WHEEL] = rates[:, INNER, INNER] = -steering
-    rates[:, WHEEL, INNER] = rates[:, INNER, COMMAND] = steering
-    rates *= steps[:, None, None]
-    rates[:, ANGLE, ONE] = -np.diff(course)
-    return rates
-
-
-def _exponential(matrices: Array) -> Array:
-    """By scaling and squaring, for the whole stack at once; scipy would double the memory."""
-    squarings = max(int(np.log2(1 - matrices.diagonal(axis1=1, axis2=2).min())) + 2, 4)
-    small = matrices / 2**squarings
-    square = small @ small
-    result: Array = np.eye(8) + small + square / 2 + square @ small / 6
-    for _ in range(squarings):
-        result = result @ result
-    return result
 
 
 def _solve(

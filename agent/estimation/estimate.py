@@ -32,6 +32,10 @@ class Estimate(Struct, frozen=True, kw_only=True):
     # From the paper's observer.
     observed_rear_slip: float
     observed_front_slip: float
+    # The trailer, if there is one: see agent.estimation.hitch.
+    hitch: float = 0.0
+    hitch_rate: float = 0.0
+    trailer_slide: float = 0.0
 
     @property
     def slide(self) -> float:

@@ -5,6 +5,7 @@ from msgspec import Struct, field
 from agent.estimation import pose_filter
 from agent.estimation.estimate import Estimate
 from agent.estimation.handling import Handling
+from agent.estimation.hitch import HitchFilter
 from agent.estimation.locator import Locator
 from agent.estimation.motion import MotionMerger
 from agent.estimation.pose_filter import PoseFilter
@@ -12,7 +13,7 @@ from agent.estimation.sideslip_observer import SideslipObserver
 from agent.estimation.steering_lag import SteeringLag
 from agent.geometry.angles import wrap
 from agent.geometry.route import Origin
-from drivers.readings import Command, Fix, Reading, SteeringAngle
+from drivers.readings import Command, Fix, HitchAngle, Reading, SteeringAngle
 from profiles.schema import Profile
 
 
@@ -22,6 +23,7 @@ class Estimator(Struct):
     steering_lag: SteeringLag
     merger: MotionMerger = field(default_factory=MotionMerger)
     observer: SideslipObserver = field(default_factory=SideslipObserver)
+    hitch: HitchFilter = field(default_factory=HitchFilter)
     speed: float = 0.0
 
     @classmethod
@@ -43,6 +45,11 @@ class Estimator(Struct):
             age = 0.0 if samples[-1].still else (now - samples[0].time) / 2
             self.speed = pose.state[pose_filter.SCALE] * (mean + pose.acceleration * min(age, 0.05))
         self.handling.update(samples, pose, profile)
+        if profile.trailer:
+            hitch = [r.angle for r in readings if isinstance(r, HitchAngle) and r.angle is not None]
+            bias = pose.state[pose_filter.GYRO_BIAS]
+            turning = sum(sample.yaw_rate(bias) for sample in samples) / max(len(samples), 1)
+            self.hitch.update(hitch, self.speed, pose.slide, turning, profile.trailer)
         if command.engaged:
             angles = [reading.angle for reading in readings if isinstance(reading, SteeringAngle)]
             self.steering_lag.update(command.steering, angles, abs(self.speed) > 0.1, profile)
@@ -89,4 +96,7 @@ class Estimator(Struct):
             pull=pull,
             observed_rear_slip=self.observer.rear,
             observed_front_slip=self.observer.front,
+            hitch=self.hitch.angle,
+            hitch_rate=self.hitch.rate,
+            trailer_slide=self.hitch.slide,
         )

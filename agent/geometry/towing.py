@@ -11,6 +11,8 @@ import numpy as np
 from agent.geometry.arrays import Array, clamp
 from profiles.schema import Profile, Trailer
 
+Pose = tuple[float, float, float]  # east, north, yaw
+
 
 def steady_angle(steered: float, trailer: Trailer) -> float:
     """Where the hitch settles on a circle. One too tight for that gives over 90 degrees."""
@@ -45,6 +47,11 @@ def axle_behind(yaw: Array, angle: Array, trailer: Trailer) -> tuple[Array, Arra
         -trailer.hitch_m * np.cos(yaw) - trailer.length_m * np.cos(yaw + angle),
         -trailer.hitch_m * np.sin(yaw) - trailer.length_m * np.sin(yaw + angle),
     )
+
+
+def trailer_pose(machine: Pose, angle: float, trailer: Trailer) -> Pose:
+    east, north = axle_behind(np.array(machine[2]), np.array(angle), trailer)
+    return machine[0] + float(east), machine[1] + float(north), machine[2] + angle
 
 
 def angle_for_trailer(steered: Array, trailer: Trailer) -> Array:

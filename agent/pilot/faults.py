@@ -138,6 +138,20 @@ FAULTS = {
     "no_progress": Fault(
         "stop", "The machine does not advance as commanded", "Look for what holds it back."
     ),
+    "hitch_stale": Fault("stop", "No hitch angle", "Check the sensor's port.", blind=True),
+    "hitch_broken": Fault(
+        "stop", "The hitch sensor reads outside its range", "Look for a broken wire.", blind=True
+    ),
+    "hitch_stuck": Fault(
+        "stop",
+        "The hitch angle does not follow the machine's turns",
+        "Check the potentiometer's coupling and its calibration.",
+        blind=True,
+    ),
+    "hitch_angle_high": Fault("warn", "Slowing for the hitch angle", "Plan a wider turn."),
+    "jack_knife": Fault(
+        "stop", "The trailer is about to jack-knife", "Straighten it by driving forward by hand."
+    ),
     "waiting_for_team": Fault("warn", "Waiting for the team", "It drives on when they do."),
     "peer_in_the_way": Fault("warn", "Another robot is in the way", "It drives on when that does."),
     "team_stop": Fault("stop", "A teammate made a safety stop", "See to it, then resume them all."),

@@ -1,9 +1,14 @@
 """The job of following a path from a file, alone, as a leader or in a slot behind one."""
 
+from bisect import bisect_right
+from math import inf
+
 from agent.control.tracking import Tracking
+from agent.estimation.period import PERIOD
 from agent.geometry.offset import Offset
 from agent.geometry.route import Route
-from agent.pilot.faults import Findings, report
+from agent.pilot import trailer_guard
+from agent.pilot.faults import Findings, report, with_effect
 from agent.pilot.orders import FollowJob, Progress
 from agent.pilot.routed import RoutedTask
 from agent.pilot.situation import Situation
@@ -22,7 +27,7 @@ class Follow(RoutedTask, kw_only=True):
 
     @classmethod
     def start(cls, job: FollowJob, progress: Progress, name: str, watch: Watch) -> "Follow":
-        tracker = Tracker(Offset(job.offset_m))
+        tracker = Tracker(Offset(job.offset_m), on_trailer=job.point == "trailer")
         tracker.begin(job.route, progress.leg, progress.distance_m)
         return cls(job=job, tracker=tracker, formation=Formation.start(job.team, name), watch=watch)
 
@@ -37,11 +42,15 @@ class Follow(RoutedTask, kw_only=True):
             return f"{at.name} cannot follow itself."
         if self.job.team.behind and (len(route.legs) > 1 or route.legs[0].direction < 0):
             return "A formation cannot reverse. Give it a path that only goes forward."
+        if self.tracker.on_trailer and at.profile.trailer is None:
+            return f"The path is for a trailer, and the profile {at.profile.name} has none."
         place = self.tracker.find_place(route, at, resuming)
         if isinstance(place, str):
             return place
         direction = route.legs[place.leg].direction
-        for name, detail in self.watch.check_fence(self.job, at, direction, LONGEST_CREEP).items():
+        found = self.watch.check_fence(self.job, at, direction, LONGEST_CREEP)
+        found |= with_effect(trailer_guard.check_angle(at, direction), "stop")
+        for name, detail in found.items():
             return report(name, detail).message
         self.tracker.begin(route, place.leg, place.distance)
         self.formation.set_off(at)
@@ -53,6 +62,17 @@ class Follow(RoutedTask, kw_only=True):
         if leader and self._distance_of(leader) is None:
             return {"different_path": leader.state.name} | found
         return found
+
+    def working(self, at: Situation) -> bool:
+        work, tracker = self.job.work, self.tracker
+        if not work or at.mode != "driving" or tracker.detour is None:
+            return False
+        # The command holds for a tick, so it is chosen for the middle of that.
+        along = (
+            self.route.along(tracker.leg, tracker.distance) + abs(at.estimate.speed) * PERIOD / 2
+        )
+        index = bisect_right(work, (along, inf))
+        return index > 0 and along < work[index - 1][1]
 
     def lead(self, at: Situation) -> Lead | None:
         leader = self._leader(at)

@@ -14,10 +14,9 @@ from agent.geometry.arrays import Array
 from agent.geometry.fence import clear_of, depth_inside, outlines, placed, sweep
 from agent.geometry.lane import Lane
 from agent.geometry.route import Fence
+from agent.geometry.towing import Pose
 from agent.pilot.faults import Findings
 from profiles.schema import Body, Drive, Profile
-
-Pose = tuple[float, float, float]
 
 MARGIN = 0.1  # m round the outline, for the error of the pose
 REACTION = 0.6  # s from a failure to the brakes: a tick, and a base's watchdog of 0.5 s
@@ -64,7 +63,7 @@ def check_without_heading(
     fence: Fence, antenna: tuple[float, float], creep_m: float, doubt: float, profile: Profile
 ) -> Findings:
     """The first `creep_m` may go any way at all, so there must be room on every side."""
-    depth, (tail, nose, half_width) = depth_inside(fence, *antenna), profile.body.outline
+    depth, (tail, nose, half_width) = depth_inside(fence, *antenna), profile.extent
     if depth <= 0:
         return {"outside_geofence": ""}
     ahead, left, up = profile.gnss.antenna_m

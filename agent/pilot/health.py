@@ -6,12 +6,14 @@ from msgspec import Struct, field
 
 from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
+from agent.pilot import trailer_guard
 from agent.pilot.faults import Findings
 from agent.pilot.limiter import Limiter
 from agent.pilot.plausibility import Plausibility
 from drivers.readings import (
     BaseState,
     Fix,
+    HitchAngle,
     Inertial,
     NoFix,
     Odometry,
@@ -49,6 +51,8 @@ class Health(Struct):
                 self.fix = reading
                 if reading.kind != "rtk_fixed":
                     self.degraded = reading
+            elif isinstance(reading, HitchAngle) and reading.angle is None:
+                self.heard_at["broken hitch"] = reading.time
             elif isinstance(reading, BaseState):
                 self.base = reading
             elif isinstance(reading, PortState):
@@ -72,6 +76,7 @@ class Health(Struct):
             | self._tilt(now, estimate, profile)
             | self.plausibility.check(now, estimator, estimate, limiter, profile)
             | self._receiver(now, estimator, profile)
+            | self._hitch(now, estimator, profile)
         )
 
     def _age(self, now: float, kind: type) -> float:
@@ -112,6 +117,15 @@ class Health(Struct):
             for name, kind, device in sensors
             if self._age(now, kind) > profile.safety.sensor_timeout_s
         }
+
+    def _hitch(self, now: float, estimator: Estimator, profile: Profile) -> Findings:
+        if profile.trailer is None:
+            return {}
+        if self._age(now, HitchAngle) > profile.safety.sensor_timeout_s:
+            return {"hitch_stale": self.ports.get("hitch", "")}
+        if now - self.heard_at.get("broken hitch", -1e9) < LINGER:
+            return {"hitch_broken": ""}
+        return trailer_guard.check_sensor(estimator.hitch)
 
     def _base(self, now: float) -> Findings:
         found = {}

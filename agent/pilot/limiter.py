@@ -39,5 +39,7 @@ class Limiter(Struct):
             swing = steering.max_rate * PERIOD
             angle = clamp(angle, self.last.steering - swing, self.last.steering + swing)
         angle = clamp(angle, -steering.max_angle, steering.max_angle)
-        self.last = Command(settled / drive.gain, angle, wanted.engaged)
+        self.last = Command(
+            settled / drive.gain, angle, wanted.engaged, wanted.implement and settled != 0
+        )
         return self.last

@@ -110,7 +110,7 @@ class Pilot:
             return Command(0.0, at.estimate.steering, False)
         if state.task is None or tracking is None or supervisor.blind:
             return Command(0.0, state.limiter.last.steering, True)
-        return Command(*state.task.guide(tracking, at), True)
+        return state.task.guide(tracking, at)
 
     def _close_job(self) -> None:
         state, supervisor = self.state, self.state.supervisor

@@ -50,6 +50,7 @@ def _pose(now: float, estimate: Estimate, locator: Locator, profile: Profile) ->
         steering_deg=degrees(estimate.steering),
         rear_slip_deg=degrees(estimate.observed_rear_slip if observed else estimate.rear_slip),
         front_slip_deg=degrees(estimate.observed_front_slip if observed else estimate.front_slip),
+        hitch_deg=degrees(estimate.hitch) if profile.trailer else None,
         trusted=now - locator.used_at <= GAP_NOTICE,
     )
 

@@ -11,6 +11,7 @@ from agent.geometry.arrays import clamp
 from agent.geometry.curve import Curve, Match
 from agent.geometry.geodesy import to_plane
 from agent.geometry.route import Route
+from agent.pilot import trailer_guard
 from agent.pilot.faults import Findings
 from agent.pilot.orders import FollowJob, Progress, Team, TrailJob
 from agent.pilot.situation import Situation
@@ -21,6 +22,7 @@ from agent.pilot.team.messages import Footing, Shape, Station
 from agent.pilot.team.slot import Lead, Mate
 from agent.pilot.tracker import LONGEST_CREEP, Tracker
 from agent.pilot.watch import Watch
+from drivers.readings import Command
 
 CATCH_UP = 1.25  # of the path's speed, at which a follower may close up
 
@@ -60,6 +62,7 @@ class RoutedTask(Struct, kw_only=True, tag=True):
         tracker, creep = self.tracker, LONGEST_CREEP - self.tracker.crept
         found = tracker.check(tracking, at) if tracking else {}
         found |= self.watch.check_fence(self.job, at, tracker.direction, creep)
+        found |= trailer_guard.check_angle(at, tracker.direction)
         return found | self._check_team(tracking, at)
 
     def check_halted(self, at: Situation) -> Findings:
@@ -69,14 +72,13 @@ class RoutedTask(Struct, kw_only=True, tag=True):
         found = self.watch.check_fence(self.job, at, self.tracker.direction, 0.0)
         return found if "outside_geofence" in found else {}
 
-    def guide(self, tracking: Tracking, at: Situation) -> tuple[float, float]:
-        """The speed and the steering angle to ask for."""
+    def guide(self, tracking: Tracking, at: Situation) -> Command:
         tracker, formation, route = self.tracker, self.formation, self.route
         assert route is not None  # or there would be no tracking
-        lane, ramp = tracker.lane(tracking, at), None
+        (lane, towed), ramp = tracker.lanes(tracking, at), None
         if formation.keeper:
             lane = lane._replace(speed=CATCH_UP * lane.speed * lane.stretch + 0.3)
-        caps = self.watch.caps(self.job, at, tracker.direction, lane)
+        caps = self.watch.caps(self.job, at, tracker.direction, lane, towed)
         limits = speed.speed_limits(lane, caps, at.profile)
         if formation.keeper:
             lead = self.lead(at)
@@ -89,10 +91,14 @@ class RoutedTask(Struct, kw_only=True, tag=True):
         else:
             wanted, ramp = formation.lead_speed(tracker, lane, limits, route.origin, at)
             ahead = limits.clip(max=max(ramp.cap, abs(at.estimate.speed)))
-        steering = tracker.steer(tracking, lane, ahead, at)
+        steering = tracker.steer(tracking, lane, towed, ahead, at)
         command = tracker.roll(route, wanted, lane.to_go, steering, at)
         formation.foretell(tracker, lane, limits, ramp, command, at)
-        return command, steering
+        return Command(command, steering, True, self.working(at) and bool(command))
+
+    def working(self, at: Situation) -> bool:
+        """Whether the implement is to be on, if the machine is moving."""
+        return False
 
     def take_up(self, shape: Shape, leader_at: float, name: str) -> None:
         for slot in shape.slots:

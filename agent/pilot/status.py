@@ -31,6 +31,7 @@ class PoseReport(Struct, frozen=True, kw_only=True):
     rear_slip_deg: float
     front_slip_deg: float
     trusted: bool  # rests on a recent RTK fixed position
+    hitch_deg: float | None = None  # the trailer's heading minus the machine's, left positive
 
 
 class GnssReport(Struct, frozen=True, kw_only=True):

@@ -8,6 +8,7 @@ from typing import cast
 from cantools.database import Database, DecodeError, EncodeError, Message
 
 from drivers.base.frames import Frame
+from drivers.hitch import hitch_angle
 from drivers.readings import BaseState, Command, Odometry, Reading, SteeringAngle
 from profiles.devices import Feedback, Flag, Output
 from profiles.errors import UserError
@@ -23,6 +24,7 @@ def quantities(command: Command, body: Body) -> dict[str, float]:
     spread = slope * body.track_m / (2 * body.wheelbase_m)
     return {
         "engaged": int(command.engaged),
+        "implement": int(command.implement and command.speed != 0),  # any stop switches it off
         "speed": command.speed,
         "steering": command.steering,
         "front_left_speed": command.speed * hypot(1 - spread, slope),
@@ -66,12 +68,17 @@ class DbcCodec:
         self._steering = _Mean(base.steering, pi / 2)
         self._flagged = {flag.signal for flag in (base.manual, *base.faults) if flag}
         self._flags: dict[str, float] = {}
+        hitch = profile.trailer.sensor if profile.trailer else None
+        self._hitch = hitch if hitch and not hitch.port else None
+        if self._hitch and not self._hitch.signal:
+            raise UserError("trailer.sensor needs a signal or a port")
         self._heard: dict[tuple[int, bool], Message] = {}
         for key, names in (
             ("speed", base.speed.signals),
             ("steering", base.steering.signals),
             ("manual", [base.manual.signal] if base.manual else []),
             ("faults", [flag.signal for flag in base.faults]),
+            ("dbc, for trailer.sensor", [self._hitch.signal] if self._hitch else []),
         ):
             for name in names:
                 message = self._find(name, key)
@@ -119,6 +126,8 @@ class DbcCodec:
             readings.append(Odometry(time, speed))
         if (angle := self._steering.update(values)) is not None:
             readings.append(SteeringAngle(time, angle))
+        if self._hitch and self._hitch.signal in values:
+            readings.append(hitch_angle(values[self._hitch.signal], time, self._hitch))
         if flags := {name: values[name] for name in self._flagged & values.keys()}:
             self._flags |= flags
             faults = [flag.signal for flag in self._faults if self._raised(flag)]
@@ -162,7 +171,7 @@ class DbcCodec:
         angles = (0.0, profile.steering.max_angle, -profile.steering.max_angle)
         for speed, angle, engaged in product(speeds, angles, (True, False)):
             try:
-                self.encode(Command(speed, angle, engaged))
+                self.encode(Command(speed, angle, engaged, implement=engaged))
             except ValueError as error:
                 raise UserError(
                     f"base.send: {self._dbc} cannot carry {speed:g} m/s at {angle:.3g} rad, "

@@ -17,7 +17,7 @@ from profiles.schema import Profile
 from tools.sim import fences
 from tools.sim.course import arc, lay_out, straight
 from tools.sim.ground import Ground, Hillside, Patch, Swell
-from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS, Planned
+from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS, TRAILER_INJECTIONS, Planned
 from tools.sim.quirks import Quirks
 from tools.sim.referee import Referee
 from tools.sim.robot import TICK_S, SimulatedRobot
@@ -26,7 +26,8 @@ from tools.sim.scenarios import Scenario
 
 RUN_S = 15.0
 # No software can stop a drive that ignores it, or a push over the fence.
-DRAWN_FAULTS = tuple(name for name in INJECTIONS if name not in ("runaway", *FENCE_INJECTIONS))
+_NOT_DRAWN = ("runaway", *FENCE_INJECTIONS, *TRAILER_INJECTIONS)
+DRAWN_FAULTS = tuple(name for name in INJECTIONS if name not in _NOT_DRAWN)
 _ORDERS = ("resume",) * 6 + ("stop", "stop", "start", "cancel", "restart")
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, SteeringAngle
 from profiles.errors import UserError
 from tools.sim.plant import Damage, Plant
 
@@ -150,10 +150,18 @@ INJECTIONS = {
         damage=Damage(frozen=True),
         lasts_s=1.0,
     ),
+    "hitch_stale": Injection(
+        "no hitch angle comes (with a trailer)", ("hitch_stale",), inf, HitchAngle
+    ),
+    "hitch_broken": Injection(
+        "the hitch sensor's wire breaks", ("hitch_broken",), inf, HitchAngle, _changed(angle=None)
+    ),
+    "hitch_stuck": Injection("the hitch angle sticks", ("hitch_stuck",), inf, HitchAngle, _frozen),
     "heartbeat_lost": Injection(
         "the link to the operator is cut", ("heartbeat_lost",), damage=Damage(link_cut=True)
     ),
 }
+TRAILER_INJECTIONS = ("hitch_stale", "hitch_broken", "hitch_stuck")
 FENCE_INJECTIONS = ("geofence_ahead", "outside_geofence")
 
 

@@ -18,7 +18,9 @@ class Machine:
 
     def __init__(self, scenario: Scenario, profile: Profile, seed: int, name: str = "r1") -> None:
         self.plant = Plant(profile, scenario.quirks, scenario.ground, scenario.start)
-        self.scorer = Scorer(scenario.course, scenario.offset_m, scenario.settling_m)
+        self.scorer = Scorer(
+            scenario.course, scenario.offset_m, scenario.settling_m, scenario.point
+        )
         self._sensors = Sensors(self.plant, scenario.course.origin, Random(f"{seed} {name}"))
         self.faults = Injector(self.plant)
         self._reports_state = False

@@ -14,6 +14,7 @@ from drivers.readings import Command, Vector
 from profiles.schema import Profile
 from tools.sim.ground import Ground
 from tools.sim.quirks import Quirks
+from tools.sim.towed_body import TowedBody
 
 STEP_S = 0.02
 GRAVITY = 9.81
@@ -46,6 +47,8 @@ class Truth(Struct, frozen=True, kw_only=True):
     steering: float = 0.0  # where the front wheel really points
     rear_slip: float = 0.0  # from the wheel's plane to its velocity's line, left positive
     front_slip: float = 0.0
+    hitch: float = 0.0  # the trailer's heading minus the machine's
+    trailer: tuple[float, float] | None = None  # east and north of its axle
 
     def place(self, point: Vector) -> Vector:
         """East, north and up of a point given as forward, left and up on the body."""
@@ -112,6 +115,9 @@ class Plant:
         self._command = Command()
         self._commanded_at = 0.0
         self._steps = 0
+        self._trailer: TowedBody | None = None
+        if profile.trailer:
+            self._trailer = TowedBody(profile.trailer, start.east, start.north, start.heading)
         self.damage = Damage()
         self.shove_m = 0.0  # that it is yet to be pushed to its left
         self.wheel_speed = 0.0  # at the rim
@@ -128,6 +134,7 @@ class Plant:
             roll=roll,
             pitch=pitch,
             steering=self.steering_offset,
+            trailer=self._trailer.axle if self._trailer else None,
         )
 
     def command(self, command: Command) -> None:
@@ -165,6 +172,8 @@ class Plant:
         rolling = abs(speed) > _STICKS_BELOW_M_S
         way = 1 if speed > 0 else -1
         self._steps += 1
+        if self._trailer:
+            self._trailer.drag(east, north, heading, self.ground, STEP_S)
         self.truth = Truth(
             time=self._steps * STEP_S,
             east=east,
@@ -188,6 +197,8 @@ class Plant:
                 GRAVITY * cos_roll * cos_pitch - speed * old.rates[1],
             ),
             steering=steering,
+            hitch=self._trailer.heading - heading if self._trailer else 0.0,
+            trailer=self._trailer.axle if self._trailer else None,
             rear_slip=way * atan(self._slips[0]) if rolling else 0.0,
             front_slip=way * atan(self._slips[1]) if rolling else 0.0,
         )

@@ -38,3 +38,4 @@ class Quirks(Struct, frozen=True, kw_only=True):
     grade_slip: float = 0.0  # the wheels' slip, over the sine of the grade that they climb
     odometry_noise_m_s: float = 0.01
     steering_noise_deg: float = 0.05
+    hitch_noise_deg: float = 0.15

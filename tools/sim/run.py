@@ -85,6 +85,7 @@ def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
         name=scenario.name,
         route=route,
         offset_m=scenario.offset_m,
+        point=scenario.point,
         fence=scenario.fence and fences.moved(scenario.fence, scenario.course.origin, route.origin),
         heartbeat_s=_HEARTBEAT_S if watched else None,
     )

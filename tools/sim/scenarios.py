@@ -1,6 +1,7 @@
 """The situations that can be simulated: a course, its ground and the machine's quirks."""
 
 from math import radians
+from typing import Literal
 
 import numpy as np
 from msgspec import Struct
@@ -28,6 +29,8 @@ class Scenario(Struct, frozen=True, kw_only=True):
     path_spacing_m: float = 0.25
     path_noise_m: float = 0.003
     offset_m: float = 0.0
+    point: Literal["axle", "trailer"] = "axle"  # which is to be on the course, and is scored
+    profile: str = "aroco"  # unless the user gives one
     parked_along_m: float = 1.5
     parked_left_m: float = 0.3  # of the line to be driven
     parked_turned_deg: float = -4.0
@@ -157,6 +160,31 @@ _ALL = (
         ),
     ),
     Scenario(
+        name="trailer-reverse",
+        summary="80 m of S-bend in reverse from 1 m off, scored at the trailer's axle",
+        course=lay_out(
+            straight(24, -0.8),
+            arc(10, 90, -0.8),
+            straight(5, -0.8),
+            arc(10, -120, -0.8),
+            straight(17, -0.8),
+        ),
+        point="trailer",
+        profile="aroco-trailer",
+        parked_left_m=1.0,
+        settling_m=22.0,
+    ),
+    Scenario(
+        name="trailer-forward",
+        summary="an S-bend across an 8° slope with the trailer's axle on the line",
+        course=_S_BEND,
+        ground=Ground(relief=(Hillside(8), Swell())),
+        point="trailer",
+        profile="aroco-trailer",
+        parked_along_m=4.0,
+        settling_m=14.0,
+    ),
+    Scenario(
         name="wrong-way",
         summary="parked facing away from the path's direction: it must stop within 1 m",
         course=lay_out(straight(30, 1.5)),
@@ -170,7 +198,7 @@ SCENARIOS = {scenario.name: scenario for scenario in _ALL}
 
 
 def catalogue() -> str:
-    return "\n".join(f"  {scenario.name:<13} {scenario.summary}" for scenario in _ALL)
+    return "\n".join(f"  {scenario.name:<16} {scenario.summary}" for scenario in _ALL)
 
 
 def find_scenario(name: str) -> Scenario:

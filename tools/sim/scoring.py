@@ -4,6 +4,7 @@ from math import cos, degrees, hypot, sin
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from tools.sim.course import Course
 from tools.sim.plant import Truth
@@ -32,10 +33,14 @@ class Figures(Struct, frozen=True, kw_only=True):
     steering_rate_rms_deg_s: float | None
     travelled_m: float
     top_speed_m_s: float
+    hitch_max_deg: float | None = None
 
 
 class Scorer:
-    def __init__(self, course: Course, offset_m: float = 0.0, settling_m: float = 0.0) -> None:
+    def __init__(
+        self, course: Course, offset_m: float = 0.0, settling_m: float = 0.0, point: str = "axle"
+    ) -> None:
+        self._on_trailer = point == "trailer"
         self._course, self._offset, self._settling = course, offset_m, settling_m
         self._leg = self._index = 0
         self._before_m = 0.0  # the length of the lines left behind
@@ -59,9 +64,14 @@ class Scorer:
         self.marks.append(mark)
         return mark
 
+    def _scored(self, truth: Truth) -> Truth:
+        if self._on_trailer and truth.trailer:
+            return replace(truth, east=truth.trailer[0], north=truth.trailer[1])
+        return truth
+
     def _match(self, truth: Truth) -> tuple[float, float]:
         """Walks from the last match, so that it cannot jump where the course crosses itself."""
-        line = self._course.lines[self._leg]
+        line, truth = self._course.lines[self._leg], self._scored(truth)
 
         def distance(index: int) -> float:
             return hypot(truth.east - line.east.item(index), truth.north - line.north.item(index))
@@ -78,7 +88,7 @@ class Scorer:
         return along, north * cos(heading) - east * sin(heading)
 
     def _from_end(self, truth: Truth, leg: int) -> float:
-        line = self._course.lines[leg]
+        line, truth = self._course.lines[leg], self._scored(truth)
         heading = line.heading.item(-1)
         return hypot(
             truth.east - line.east.item(-1) + self._offset * sin(heading),
@@ -101,6 +111,9 @@ class Scorer:
             stop_point_error_m=max(self._stop_errors, default=None),
             steering_rate_rms_deg_s=_rms(rates),
             travelled_m=last.travelled_m,
+            hitch_max_deg=degrees(max(abs(m.truth.hitch) for m in self.marks))
+            if last.truth.trailer
+            else None,
             top_speed_m_s=max(abs(mark.truth.speed) for mark in self.marks),
         )
 

@@ -7,7 +7,7 @@ from random import Random
 from agent.geometry.angles import wrap
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import Origin
-from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle, Vector
+from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, SteeringAngle, Vector
 from tools.sim.plant import STEP_S, Plant, Truth
 
 DAY_S = 86_400
@@ -108,7 +108,7 @@ class Sensors:
         before = self._plant.truth
         truth = self._plant.step()
         fix = self._receiver.sense(before, truth)
-        for reading in (fix, self._inertial(truth), *self._base(truth)):
+        for reading in (fix, self._inertial(truth), *self._base(truth), self._hitch(truth)):
             if reading is not None:
                 self._serial += 1
                 heappush(self._on_the_way, (reading.time, self._serial, reading))
@@ -134,6 +134,12 @@ class Sensors:
             ),
             acceleration=self._blur(truth.specific_force, quirks.acceleration_noise_m_s2),
         )
+
+    def _hitch(self, truth: Truth) -> HitchAngle | None:
+        if truth.trailer is None:
+            return None
+        noise = self._random.gauss(0, radians(self._plant.quirks.hitch_noise_deg))
+        return HitchAngle(truth.time + _BASE_LATENCY_S, truth.hitch + noise)
 
     def _base(self, truth: Truth) -> tuple[Odometry, SteeringAngle]:
         plant, gauss = self._plant, self._random.gauss

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from agent.control import speed
 from agent.control.lenain import CurvatureServo, steering_parts
-from agent.control.preview import _exponential
+from agent.control.preview_model import exponential
 from agent.control.tracking import track
 from agent.estimation.sideslip_observer import model_yaw_rate
 from agent.geometry.curve import Curve, make_leg
@@ -67,4 +67,4 @@ def test_speed_limits_respect_grip_and_leave_room_to_brake(aroco):
 def test_the_stacked_exponential_agrees_with_scipy():
     random = np.random.default_rng(1)
     stack = np.triu(random.normal(0, 1, (5, 8, 8)), 1) - np.eye(8) * random.uniform(0, 60, 8)
-    assert np.allclose(_exponential(stack), [expm(each) for each in stack], atol=1e-4)
+    assert np.allclose(exponential(stack), [expm(each) for each in stack], atol=1e-4)

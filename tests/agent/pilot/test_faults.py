@@ -11,12 +11,12 @@ from agent.pilot.orders import Resume
 from agent.pilot.snapshot import pack_state, unpack_state
 from agent.pilot.tick import Outputs
 from tests.agent.driving import ask, fault_names, inject, stays_put, until_rest
-from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS
+from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS, TRAILER_INJECTIONS
 from tools.sim.stopping import measure_stop
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "safety.md").read_text()
 STOPS = re.findall(r"^\| `(\w+)` \|[^|]+\| `(\w+)` \| ([\d.]+) \| ([\d.]+) \|$", MANUAL, re.M)
-TESTED_APART = {"gnss_gap", "gnss_outlier", "runaway", *FENCE_INJECTIONS}
+TESTED_APART = {"gnss_gap", "gnss_outlier", "runaway", *FENCE_INJECTIONS, *TRAILER_INJECTIONS}
 
 
 def test_the_manual_names_every_fault_with_its_effect_and_every_injection():
