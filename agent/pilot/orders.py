@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from agent.geometry.route import Fence, Origin, Route
 from agent.pilot.team.messages import Name, Shape
+from agent.terrain.elevation import Elevation
 
 
 class Progress(Struct, frozen=True):
@@ -35,6 +36,9 @@ class FollowJob(_Job, frozen=True, kw_only=True, tag="follow"):
     route: Route
     point: Literal["axle", "trailer"] = "axle"  # which axle is to be on the route
     work: tuple[tuple[float, float], ...] = ()  # metres along it with the implement on; in order
+    ground: Elevation | None = None
+    corridor_m: float = 0.0  # how far either side of its line it may go round things
+    lidar: bool = False  # what the lidar sees is mapped, and overrides `ground`
 
     @property
     def origin(self) -> Origin:

@@ -8,12 +8,13 @@ from agent.estimation.estimator import Estimator
 from agent.pilot import obedience, reporting
 from agent.pilot.faults import FAULTS, Findings, with_effect
 from agent.pilot.health import GAP_GRACE
-from agent.pilot.orders import Job
+from agent.pilot.orders import FollowJob, Job
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
 from agent.pilot.team.fellowship import footing_of
 from agent.pilot.team.messages import PeerState
 from agent.pilot.tick import Inputs, Outputs
+from agent.terrain.ground import Surveyed
 from drivers.readings import Command
 from profiles.schema import Profile
 
@@ -86,6 +87,8 @@ class Pilot:
         if task.job.origin != state.estimator.locator.origin:
             estimate = state.estimator.move_origin(task.job.origin, at.now, self.profile)
             at = at._replace(estimate=estimate)
+        if isinstance(task.job, FollowJob) and task.job.ground:
+            at = at._replace(ground=Surveyed(task.job.ground))
         return at, task.match(at)
 
     def _check_job(self, tracking: Tracking | None, at: Situation) -> Findings:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from agent.estimation.estimate import Estimate
 from agent.pilot.status import Mode
 from agent.pilot.team.roster import Contact
+from agent.terrain.ground import Ground
 from profiles.schema import Profile
 
 
@@ -20,3 +21,4 @@ class Situation(NamedTuple):
     contacts: dict[str, Contact]
     one_way: list[str]  # peers that are heard, but do not hear this robot
     held_up: str  # why a change of shape makes this leader wait
+    ground: Ground | None = None  # None: the job takes no notice of the terrain

@@ -1,0 +1,1 @@
+"""The shape of the ground, and how fast it may be driven over."""
