@@ -14,7 +14,8 @@ from agent.link import messages
 from agent.link.dialling import Handshake, find_target
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import Done, LogEntry, Refused, Reply, Request, StatusReply, TrailReply
-from agent.pilot.orders import FollowJob, Job, Team
+from agent.pilot.orders import Job, Team
+from agent.pilot.team.messages import Shape, Slot
 from profiles.errors import UserError
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class Robot:
 
     def follow(
         self,
-        file: str | Path,
+        file: str | Path | None,
         offset_m: float = 0.0,
         max_speed_m_s: float | None = None,
         *,
@@ -123,30 +124,39 @@ class Robot:
         heartbeat_s: float | None = None,
         behind: str = "",
         gap_m: float = 0.0,
+        point: str | None = None,
     ) -> str:
-        """Fits the path in `file` to this robot and starts it. Gives the job's id."""
-        from agent.geometry.fitting import fit_route
-        from tools.formats.paths import read_waypoints
+        """Fits the path in `file` to this robot and starts it. Gives the job's id.
 
-        file = Path(file)
-        waypoints = read_waypoints(file)
-        profile = self.profile()
-        try:
-            route = fit_route(waypoints, profile)
-        except UserError as error:
-            raise UserError(f"{file}: {error}") from None
-        boundary = None
-        if fence is not None:
-            from tools.formats.boundaries import read_fence
+        Without a file it follows the trail of the peer `behind`.
+        """
+        from agent.planning.shapes import check_forward, check_lone_slot
+        from tools.jobs import path_job, trail_job
 
-            boundary = read_fence(Path(fence), route.origin)
-        job = FollowJob(
-            id=os.urandom(8).hex(),
-            name=file.name.encode(errors="replace").decode(),
-            route=route,
+        job: Job
+        profile, boundary = self.profile(), None if fence is None else Path(fence)
+        if file is not None:
+            job = path_job(Path(file), profile, point, boundary)
+            if behind:
+                check_forward(job.route)
+        elif not behind or point not in (None, "axle"):
+            raise UserError("without a path, name a robot to follow; the rear axle takes its trail")
+        else:
+            job = trail_job(behind, self.status().status, boundary)
+        if behind:
+            reply = self.status()
+            if behind == reply.status.name:
+                raise UserError(f"{behind} cannot follow itself")
+            if not reply.daemon.peer_links:
+                raise UserError(
+                    f"{reply.status.name} has no peers; run it and {behind} each with the other "
+                    "as a --peer"
+                )
+            check_lone_slot(Slot(reply.status.name, gap_m, offset_m), profile, behind)
+        job = msgspec.structs.replace(
+            job,
             offset_m=float(offset_m),
             max_speed_m_s=None if max_speed_m_s is None else float(max_speed_m_s),
-            fence=boundary,
             heartbeat_s=None if heartbeat_s is None else float(heartbeat_s),
             team=Team(behind, float(gap_m)),
         )
@@ -155,6 +165,10 @@ class Robot:
 
     def start(self, job: Job) -> str:
         """Sends a job, waits while the robot checks it, and starts it."""
+        return self.set_off(self.upload(job))
+
+    def upload(self, job: Job) -> str:
+        """Has the robot check a job and hold it. Gives the name that `set_off` needs."""
         from agent.link.packed_job import pack_job
 
         self.status()  # find an absent robot now, not in the long wait for its check
@@ -164,12 +178,21 @@ class Robot:
             last = offset + len(data) == len(packed)
             part = messages.PutJob(upload, offset, len(packed), data)
             self._ask(part, Done, CHECK_TIMEOUT_S if last else 0.0)
+        return upload
+
+    def set_off(self, upload: str) -> str:
         ticket = self._ask(messages.GetTicket(), messages.TicketReply)
         return self._set_moving(messages.StartJob(upload, ticket.ticket), ticket.life_s)
 
     def resume(self) -> str:
         ticket = self._ask(messages.GetTicket(), messages.TicketReply)
         return self._set_moving(messages.ResumeJob(ticket.ticket), ticket.life_s)
+
+    def reshape(self, shape: Shape) -> str:
+        """To a leader. The shape is not checked here: `fieldflock formation` plans safe ones."""
+        ticket = self._ask(messages.GetTicket(), messages.TicketReply)
+        request = messages.ReshapeTeam(shape, ticket.ticket)
+        return self._set_moving(request, ticket.life_s, "the team changes its shape")
 
     def stop(self) -> str:
         """Returns once the pilot has taken the order, not once the machine stands."""
@@ -226,7 +249,9 @@ class Robot:
         except (NoAnswerError, RefusedError) as error:
             raise unacknowledged(word, error) from None
 
-    def _set_moving(self, request: Request, ticket_life: float) -> str:
+    def _set_moving(
+        self, request: Request, ticket_life: float, what: str = "the robot set off"
+    ) -> str:
         try:
             # By the time that this gives up the ticket is dead, wherever the order is held up.
             return self._ask(request, Done, ticket_life + TICKET_MARGIN_S).message
@@ -234,7 +259,7 @@ class Robot:
             self.stop()
             raise
         except NoAnswerError:
-            unknown = f"{self.endpoint} did not answer, so it is unknown whether the robot set off."
+            unknown = f"{self.endpoint} did not answer, so it is unknown whether {what}."
         try:
             self.stop()
         except NoAnswerError as error:

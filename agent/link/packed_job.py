@@ -96,4 +96,6 @@ def check_size(size: int) -> None:
 
 def _check_head(length: int) -> None:
     if length > MAX_HEAD_BYTES:
-        raise UserError("the job has too many changes of direction; split the path")
+        raise UserError(
+            "the job has too many changes of direction or work sections; split the path"
+        )

@@ -108,7 +108,7 @@ class Daemon:
         # Called in the control task once the command has gone out. None may block.
         self.after_tick: list[Callable[[Inputs, Outputs], None]] = [self._publish, self._save]
         # Called with the inputs of a tick that raised, before the daemon ends.
-        self.after_failure: list[Callable[[Inputs], None]] = []
+        self.after_failure: list[Callable[[Inputs, Exception], None]] = []
         # Each gives a sentence for the status, or nothing.
         self.warnings: list[Callable[[], str]] = [lambda: server.gate.problem]
 
@@ -160,10 +160,10 @@ class Daemon:
         inputs = Inputs(now, readings, orders, heard)
         try:
             outputs = self._pilot.step(inputs)
-        except Exception:
+        except Exception as error:
             self.end()
             for note in self.after_failure:
-                note(inputs)
+                note(inputs, error)
             raise
         self._command, self._status = outputs.command, outputs.status
         if (age := time.monotonic() - now) > STALE_AFTER_S and outputs.command.speed:

@@ -11,10 +11,13 @@ from agent.link.messages import HEARTBEAT_RANGE_S, PART_BYTES, Done, PutJob, Ref
 from agent.link.packed_job import check_size, unpack_job
 from agent.link.server import Respond
 from agent.pilot.orders import Job, TrailJob
+from agent.pilot.team.messages import MOST_PEERS
 from profiles.errors import UserError
 from profiles.schema import Profile
 
 MAX_NAME_LENGTH = 255
+MAX_OFFSET = 1000.0  # m; what a peer message can tell
+MAX_WORK_SECTIONS = 10_000
 DROPPED = Refused(
     "job", "the job was dropped, because a stop or another job came in; send it again"
 )
@@ -35,13 +38,40 @@ def check_job(job: Job, profile: Profile) -> None:
     least, most = HEARTBEAT_RANGE_S
     if job.heartbeat_s is not None and not least <= job.heartbeat_s <= most:
         raise UserError(f"the heartbeat must be {least:g} to {most:g} s, not {job.heartbeat_s:g}")
+    if len(job.team.members) > MOST_PEERS:
+        raise UserError(f"a team has {MOST_PEERS} robots at most")
+    if abs(job.offset_m) > MAX_OFFSET:
+        raise UserError(f"the offset may be {MAX_OFFSET:g} m at most, not {abs(job.offset_m):g}")
     if isinstance(job, TrailJob):
-        return
-    check_route(job.route, profile, job.offset_m)
+        return _check_trail_job(job)
+    check_route(job.route, profile, job.offset_m, job.point)
+    _check_work(job.work, job.length)
     if job.fence is not None:
         from agent.geometry.fenced import check_fence
 
-        check_fence(job.route, job.fence, profile, job.offset_m)
+        check_fence(job.route, job.fence, profile, job.offset_m, job.point)
+
+
+def _check_trail_job(job: TrailJob) -> None:
+    if not (abs(job.origin.lat) < 90 and abs(job.origin.lon) <= 180):
+        raise UserError("the job's origin is not a latitude and a longitude")
+    if job.fence is not None:
+        from agent.geometry.fenced import _checked_area
+
+        _checked_area(job.fence, job.origin)
+
+
+def _check_work(work: tuple[tuple[float, float], ...], length: float) -> None:
+    if len(work) > MAX_WORK_SECTIONS:
+        raise UserError(f"the job has {len(work)} work sections; the limit is {MAX_WORK_SECTIONS}")
+    previous = 0.0
+    for number, (start, end) in enumerate(work, 1):
+        if not previous <= start < end <= length + 1e-3:  # false for a NaN too
+            raise UserError(
+                f"work section {number} runs from {start:g} to {end:g} m; sections must be in "
+                f"order, apart, and within the path's {length:.1f} m"
+            )
+        previous = end
 
 
 class _Upload:

@@ -56,6 +56,7 @@ def run_daemon(
         )
         daemon.services.append(recorder.run)
         daemon.after_tick += [recorder.tick, notifier.tick]
+        daemon.after_failure.append(recorder.failed_tick)
         daemon.warnings.append(lambda: recorder.problem)
         # What the imports made lives for ever; a collection that walks it would delay a tick.
         gc.collect()

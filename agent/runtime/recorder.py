@@ -15,7 +15,7 @@ import structlog
 
 from agent.pilot.pilot import Pilot
 from agent.pilot.tick import Inputs, Outputs
-from agent.runtime.recording.file import Tick
+from agent.runtime.recording.file import FailedTick, Tick
 from agent.runtime.recording.folder import LogFolder
 from agent.runtime.recording.format import Opening, Timing
 from agent.runtime.recording.snapshots import take_snapshot
@@ -96,10 +96,7 @@ class Recorder:
         if not self._dropping and self._too_much_waits(inputs):
             self._dropping = "The disk is too slow: part of the log is lost."
         if not self._dropping:
-            if self._beginning:  # held until now, so that no file is without a tick
-                self._waiting.append(self._beginning)
-                self._files, self._beginning = self._files + 1, None
-            self._waiting.append(Tick(self._ticks, inputs, outputs, timing))
+            self._queue(Tick(self._ticks, inputs, outputs, timing))
             self._ticks_queued = self._ticks + 1
         self._queue_traffic()
         self._ticks, self._previous = self._ticks + 1, now
@@ -111,6 +108,10 @@ class Recorder:
         elif self._files_wanted > self._files:
             self._prepare_file(now)
         self._tell()
+
+    def failed_tick(self, inputs: Inputs, error: Exception) -> None:
+        if not self._dropping:
+            self._queue(FailedTick(self._ticks, inputs, f"The pilot failed: {error!r}"))
 
     async def run(self) -> None:
         """Until cancelled; then closes the file, unless the disk hangs."""
@@ -152,6 +153,12 @@ class Recorder:
                 return True
             jobs.append(self._ticks)
         return self._backlog >= MAX_BACKLOG
+
+    def _queue(self, tick: Tick | FailedTick) -> None:
+        if self._beginning:  # held until now, so that no file is without a tick
+            self._waiting.append(self._beginning)
+            self._files, self._beginning = self._files + 1, None
+        self._waiting.append(tick)
 
     def _queue_traffic(self) -> None:
         if self._traffic and not self._dropping:

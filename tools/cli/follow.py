@@ -1,5 +1,7 @@
 """`fieldflock follow`."""
 
+import sys
+from enum import StrEnum, auto
 from math import isfinite
 from pathlib import Path
 from typing import Annotated
@@ -7,15 +9,26 @@ from typing import Annotated
 import typer
 
 from agent.link.endpoints import DEFAULT_ENDPOINT
+from agent.link.keys import NAME
 from agent.link.messages import HEARTBEAT_RANGE_S
 from profiles.errors import UserError
 from tools.cli.attending import attend, terminating_as_interrupt
 from tools.cli.link_options import KeysOption, RobotOption, WaitOption
+from tools.cli.terminal import plain
 from tools.client import Robot
+from tools.formats.formation import MAX_GAP, MAX_TRAIL_GAP
+
+
+class Point(StrEnum):
+    AXLE = auto()
+    TRAILER = auto()
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="The path: CSV or GeoJSON.")],
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="The path or plan: CSV or GeoJSON. Without it, the trail of --behind."),
+    ] = None,
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
     offset: Annotated[
@@ -42,9 +55,17 @@ def command(
         float | None,
         typer.Option(metavar="M", help="How far behind: between rear axles, along the path."),
     ] = None,
+    point: Annotated[
+        Point | None,
+        typer.Option(
+            case_sensitive=False,
+            help="Which axle is to be on the path.",
+            show_default="the plan's, else axle",
+        ),
+    ] = None,
     wait: WaitOption = False,
 ) -> None:
-    """Drive a path, from where the robot stands to its end."""
+    """Drive a path, from where the robot stands to its end, or keep station behind another robot."""
     if not isfinite(offset):
         raise UserError(f"--offset must be a number of metres, not {offset}")
     if speed is not None and not (isfinite(speed) and speed > 0):
@@ -52,8 +73,36 @@ def command(
     least, most = HEARTBEAT_RANGE_S
     if heartbeat is not None and not least <= heartbeat <= most:
         raise UserError(f"--heartbeat must be {least:g} to {most:g} s, not {heartbeat:g}")
+    _check_station(file, behind, gap)
     with terminating_as_interrupt(), Robot(endpoint, keys=keys) as robot:
+        heard = [peer.name for peer in robot.status().status.peers] if behind else []
         job_id = robot.follow(
-            file, offset, speed, fence=fence, heartbeat_s=heartbeat, behind=behind, gap_m=gap or 0.0
+            file,
+            offset,
+            speed,
+            fence=fence,
+            heartbeat_s=heartbeat,
+            behind=behind,
+            gap_m=gap or 0.0,
+            point=point and point.value,
         )
-        attend(robot, f"Following {file.name}.", job_id, heartbeat, wait)
+        opening = f"Following {file.name if file else f'the trail of {behind}'}"
+        if behind:
+            opening += f", {gap:g} m behind {behind if file else 'it'}"
+            if behind not in heard:
+                others = f" It hears {', '.join(heard)}." if heard else ""
+                warning = f"warning: {behind} is not heard yet, so the robot waits.{others}"
+                print(plain(warning), file=sys.stderr)
+        attend(robot, f"{opening}.", job_id, heartbeat, wait)
+
+
+def _check_station(file: Path | None, behind: str, gap: float | None) -> None:
+    if file is None and not behind:
+        raise UserError("give a path's file, or --behind NAME --gap M to follow a robot's trail")
+    if bool(behind) != (gap is not None):
+        raise UserError("--behind NAME and --gap M go together")
+    if behind and not NAME.fullmatch(behind):
+        raise UserError(f"--behind takes a robot's --name, not {behind!r}")
+    most = MAX_GAP if file else MAX_TRAIL_GAP
+    if gap is not None and not 0 <= gap <= most:
+        raise UserError(f"--gap must be 0 to {most:g} m, not {gap:g}")

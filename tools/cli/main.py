@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 VERBS = {
     "Try it": ("demo", "sim", "bench"),
     "Set up": ("run", "doctor", "service", "keys"),
-    "Work": ("record", "follow", "stop", "resume", "cancel"),
+    "Work": ("record", "follow", "formation", "stop", "resume", "cancel"),
     "Inspect": ("status", "watch", "logs", "report", "replay", "decode"),
 }
 

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from agent.link.endpoints import is_loopback
 from agent.link.keys import NAME
+from agent.link.peer_addresses import split_peers
 from drivers.devices import Devices
 from profiles.errors import UserError
 from profiles.loader import SHIPPED, shipped_profiles
@@ -40,6 +41,10 @@ def command(
     log_budget: Annotated[str, typer.Option(metavar="MB", help="Disk space for logs.")] = "",
     listen: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where operators reach it.")] = "",
     keys: Annotated[Path | None, typer.Option(help="The robot's folder of keys.")] = None,
+    peers: Annotated[
+        list[str] | None,
+        typer.Option("--peer", metavar="ENDPOINT", help="Another robot of its team. Repeatable."),
+    ] = None,
     executable: Annotated[
         Path | None, typer.Option(help="The fieldflock to run.", show_default="this one")
     ] = None,
@@ -70,6 +75,7 @@ def command(
         log_budget=log_budget,
         listen=listen,
         keys=_absolute(keys),
+        peers=" ".join(split_peers(peers or ())),
     )
     if root:
         settings = replace(installed_settings(root), **settings.given)
@@ -107,6 +113,9 @@ def _checked(settings: Settings, complete: bool) -> Profile | None:
         raise UserError(f"FIELDFLOCK_STATE_DIR must be an absolute path: {settings.state_dir}")
     if settings.listen and not is_loopback(settings.listen) and not settings.keys:
         raise UserError(f"To listen on {settings.listen} the daemon needs --keys.")
+    for peer in split_peers([settings.peers]):
+        if not is_loopback(peer.rpartition("@")[2]) and not settings.keys:
+            raise UserError(f"To reach the peer {peer} the daemon needs --keys.")
     if not settings.profile:
         if complete:
             raise UserError("Give --profile, and the ports that the profile does not name.")

@@ -8,7 +8,8 @@ import typer
 
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import StatusReply
-from agent.pilot.status import GnssReport, JobReport, PoseReport
+from agent.pilot.status import GnssReport, JobReport, PoseReport, TeamReport
+from agent.pilot.team.roster import LINK_TIMEOUT
 from tools.cli.link_options import KeysOption, RobotOption
 from tools.cli.terminal import plain
 from tools.client import Robot
@@ -25,14 +26,21 @@ def command(
     with Robot(endpoint, keys=keys) as robot:
         reply = robot.status()
     if as_json:
-        import json
-
-        # json escapes all but ASCII; msgspec turns numbers that are not finite into null.
-        fields = {**msgspec.structs.asdict(reply.status), "daemon": reply.daemon}
-        print(json.dumps(msgspec.json.decode(msgspec.json.encode(fields))))
+        print_json(as_fields(reply))
     else:
         for line in describe(reply):
             print(plain(line))
+
+
+def as_fields(reply: StatusReply) -> dict[str, object]:
+    return {**msgspec.structs.asdict(reply.status), "daemon": reply.daemon}
+
+
+def print_json(fields: object) -> None:
+    import json
+
+    # json escapes all but ASCII; msgspec turns numbers that are not finite into null.
+    print(json.dumps(msgspec.json.decode(msgspec.json.encode(fields))))
 
 
 def describe(reply: StatusReply) -> Iterator[str]:
@@ -51,6 +59,12 @@ def describe(reply: StatusReply) -> Iterator[str]:
         yield f"Job       {describe_job(status.job)}"
         if status.job.heartbeat_s and not status.job.finished:
             yield f"Heartbeat it stops after {status.job.heartbeat_s:g} s without one"
+    if status.team and not (status.job and status.job.finished):
+        yield f"Team      {describe_team(status.team, status.name)}"
+    if heard := [peer for peer in status.peers if peer.age_s < LINK_TIMEOUT]:
+        peers = (f"{peer.name} ({peer.mode}, {1000 * peer.age_s:.0f} ms ago)" for peer in heard)
+        yield f"Peers     {', '.join(peers)}"
+    yield from (f"Warning   {problem}" for problem in peer_problems(reply))
     yield f"Receiver  {_receiver(status.gnss) if status.gnss else 'no position'}"
     if status.pose:
         yield f"Position  {_position(status.pose)}"
@@ -65,10 +79,33 @@ def describe_job(job: JobReport) -> str:
     if job.finished:
         return f"{job.name}: finished, {job.length_m:.1f} m"
     side = "left" if job.lateral_error_m >= 0 else "right"
+    driven = f"{job.driven_m:.1f} of {job.length_m:.1f} m, " if job.length_m else ""
+    return f"{job.name}: {driven}{100 * abs(job.lateral_error_m):.0f} cm {side} of the line"
+
+
+def describe_team(team: TeamReport, name: str) -> str:
+    if team.leader == name:
+        return f"leads {', '.join(team.members)}"
+    side = "behind" if team.gap_error_m >= 0 else "ahead of"
     return (
-        f"{job.name}: {job.driven_m:.1f} of {job.length_m:.1f} m, "
-        f"{100 * abs(job.lateral_error_m):.0f} cm {side} of the line"
+        f"{team.gap_m:.1f} m behind {team.leader}, "
+        f"{100 * abs(team.gap_error_m):.0f} cm {side} its slot"
     )
+
+
+def peer_problems(reply: StatusReply) -> Iterator[str]:
+    ages = {peer.name: peer.age_s for peer in reply.status.peers}
+    for link in reply.daemon.peer_links:
+        who = f"Peer {link.peer}" + (f" ({link.name})" * (link.name not in ("", link.peer)))
+        if link.silent_s is None or link.silent_s > LINK_TIMEOUT:
+            since = "" if link.silent_s is None else f" for {link.silent_s:.0f} s"
+            yield f"{who} has not been heard{since}{f': {link.problem}' if link.problem else ''}."
+        elif link.name == reply.status.name:
+            yield f"{who} has this robot's name."
+        elif ages.get(link.name, LINK_TIMEOUT) >= LINK_TIMEOUT:
+            yield f"{who} does not hear this robot in time: check its --peer, and the WLAN."
+        if link.rejected:
+            yield f"{who} has sent {link.rejected} unusable messages."
 
 
 def _receiver(gnss: GnssReport) -> str:

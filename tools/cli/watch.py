@@ -15,10 +15,11 @@ from rich.text import Text
 
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import StatusReply
+from agent.pilot.team.roster import LINK_TIMEOUT
 from profiles.errors import UserError
 from tools.cli.attending import terminating_as_interrupt
 from tools.cli.link_options import ROBOT_HELP, KeysOption
-from tools.cli.status import FIX_NAMES
+from tools.cli.status import FIX_NAMES, peer_problems
 from tools.cli.terminal import plain
 from tools.client import KeyRefusedError, RefusedError, Robot
 
@@ -27,6 +28,7 @@ SILENT_S = 1.5  # an answer older than this is no longer shown as the present
 PRINT_EVERY_S = 1.0  # where the output is not a terminal
 
 _COLUMNS = ("Robot", "State", "Fix", "m/s", "Off line", "Job")
+_TEAM_COLUMNS = ("Peers", "Team", "Gap error")  # only where a robot has peers
 _STYLES = {"driving": "green", "stopping": "yellow", "stopped": "yellow", "not ready": "yellow"}
 _ALARM = "bold red"
 
@@ -100,10 +102,11 @@ def _show(lookouts: list[Lookout], end: float) -> None:
 
 def view(lookouts: list[Lookout], now: float) -> Group:
     table = Table(box=None, pad_edge=False, header_style="bold")
-    for title in _COLUMNS:
+    teamed = any((reply := each.heard[1]) and reply.daemon.peer_links for each in lookouts)
+    for title in (*_COLUMNS[:-1], *(_TEAM_COLUMNS if teamed else ()), _COLUMNS[-1]):
         table.add_column(
             title,
-            justify="right" if title in ("m/s", "Off line") else "left",
+            justify="right" if title in ("m/s", "Off line", "Gap error") else "left",
             no_wrap=title != "Job",
             overflow="fold",
         )
@@ -117,6 +120,8 @@ def view(lookouts: list[Lookout], now: float) -> Group:
             name = f"{name} ({lookout.label})"
         if reply and not error and now - when <= SILENT_S:
             cells, remarks = _cells(reply), list(_remarks(reply))
+            if teamed:
+                cells[4:4] = _team_cells(reply)
             style = _STYLES.get(cells[0], "")
         elif not error and now - when <= SILENT_S:
             cells, remarks, style = ["calling"], [], "dim"
@@ -154,8 +159,22 @@ def _cells(reply: StatusReply) -> list[str]:
     elif job:
         side = "L" if job.lateral_error_m >= 0 else "R"
         error = f"{100 * abs(job.lateral_error_m):.0f} cm {side}"
-        cells += [error, f"{job.driven_m:.0f}/{job.length_m:.0f} m {job.name}"]
+        driven = f"{job.driven_m:.0f}/{job.length_m:.0f} m " if job.length_m else ""
+        cells += [error, f"{driven}{job.name}"]
+    else:
+        cells += ["", ""]
     return cells
+
+
+def _team_cells(reply: StatusReply) -> list[str]:
+    status, team = reply.status, reply.status.team
+    heard = sum(peer.age_s < LINK_TIMEOUT for peer in status.peers)
+    peers = f"{heard}/{len(reply.daemon.peer_links)}"
+    if team is None or status.mode == "idle":
+        return [peers, "", ""]
+    if team.leader == status.name:
+        return [peers, "leads", ""]
+    return [peers, f"{team.leader[:32]} {-team.gap_m:z.1f} m", f"{100 * team.gap_error_m:+z.0f} cm"]
 
 
 def _remarks(reply: StatusReply) -> Iterator[str]:
@@ -164,5 +183,6 @@ def _remarks(reply: StatusReply) -> Iterator[str]:
     sentences = [status.stop_reason, *(status.not_ready if at_rest else ())]
     sentences += [fault.message for fault in status.faults if fault.active]
     yield from filter(None, dict.fromkeys([*sentences, *reply.daemon.warnings]))
+    yield from peer_problems(reply)
     if reply.daemon.late_ticks:
         yield f"Late ticks since its start: {reply.daemon.late_ticks}."

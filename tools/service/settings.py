@@ -26,6 +26,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     log_budget: str = ""
     listen: str = ""
     keys: str = ""
+    peers: str = ""
 
     def __post_init__(self) -> None:
         for key, value in self.given.items():

@@ -27,6 +27,14 @@ class Tick(Struct, frozen=True):
     timing: Timing
 
 
+class FailedTick(Struct, frozen=True):
+    """The pilot raised on these inputs, so there are no outputs."""
+
+    number: int
+    inputs: Inputs
+    cause: str
+
+
 class LogFile:
     """Times are monotonic; `epoch_ns` turns them into the log's time.
 
@@ -73,6 +81,12 @@ class LogFile:
             self._add(log_format.LOCATION, place)
         for event in tick.outputs.events:
             self._add_event(event)
+
+    def add_failed_tick(self, tick: FailedTick) -> None:
+        self._set_time(tick.inputs.time)
+        self._tick = tick.number
+        self._add_exactly(log_format.INPUTS, tick.inputs)
+        self._add_event(Event("error", "tick_failed", tick.cause))
 
     def add_traffic(self, traffic: Traffic) -> None:
         """It is filed under the time of the latest tick, and keeps its own times inside."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.runtime.recording.file import LogFile, Tick, Traffic
+from agent.runtime.recording.file import FailedTick, LogFile, Tick, Traffic
 from agent.runtime.recording.folder import LogFolder
 from agent.runtime.recording.format import Opening
 
@@ -23,7 +23,7 @@ class Beginning(Struct, frozen=True):
     opening: Opening
 
 
-Entry = Beginning | Tick | Traffic
+Entry = Beginning | Tick | FailedTick | Traffic
 
 
 class LogWriter:
@@ -72,7 +72,9 @@ class LogWriter:
         elif self._file and isinstance(entry, Tick):
             self._file.add_tick(entry)
             self._ticks_added = entry.number + 1
-        elif self._file and not isinstance(entry, Tick):
+        elif self._file and isinstance(entry, FailedTick):
+            self._file.add_failed_tick(entry)
+        elif self._file and not isinstance(entry, Tick | FailedTick):
             self._file.add_traffic(entry)
 
     def _begin(self, time: float, opening: Opening) -> None:

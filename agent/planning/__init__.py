@@ -1,0 +1,1 @@
+"""Planning ahead of a job: pure functions of routes and profiles."""

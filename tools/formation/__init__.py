@@ -1,0 +1,1 @@
+"""Commands a whole team of robots from one file."""

@@ -1,0 +1,165 @@
+"""The formation file (docs/formations.md). Loads no numpy: a team's `stop` reads it too."""
+
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta
+
+from agent.link.endpoints import full_endpoint
+from agent.link.keys import NAME
+from agent.pilot.team.messages import MOST_PEERS, Slot
+from profiles.checked import check_format, convert, read_toml
+from profiles.errors import UserError
+from profiles.section import Section
+from profiles.text import quoted
+
+FORMATION_FORMAT = 1
+MAX_GAP, MAX_OFFSET = 1000.0, 100.0  # m
+MAX_TRAIL_GAP = 250.0  # a leader keeps 300 m of its trail
+
+Gap = Annotated[float, Meta(ge=0, le=MAX_GAP)]
+Sideways = Annotated[float, Meta(ge=-MAX_OFFSET, le=MAX_OFFSET)]
+FileName = Annotated[str, Meta(min_length=1, max_length=4096)]
+
+# Whether each shape takes gap_m and spacing_m.
+_STEPS = {"column": (True, False), "echelon": (True, True), "abreast": (False, True)}
+
+
+class _Robot(Section, frozen=True, kw_only=True):
+    name: str
+    endpoint: str = ""
+    gap_m: Gap | None = None
+    offset_m: Sideways | None = None
+
+
+class _File(Section, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    path: FileName | None = None
+    fence: FileName | None = None
+    speed_m_s: Annotated[float, Meta(ge=0.1, le=15)] | None = None
+    shape: Literal["column", "echelon", "abreast"] | None = None
+    gap_m: Gap | None = None
+    spacing_m: Sideways | None = None
+    robots: tuple[_Robot, ...]
+
+
+class Roll(NamedTuple):
+    """Who is in a team, the leader first."""
+
+    endpoints: dict[str, str]  # by name
+    by_hand: bool  # the leader is driven by hand, or by a job of its own
+
+
+class Formation(NamedTuple):
+    roll: Roll
+    path: Path | None
+    fence: Path | None
+    speed_m_s: float | None
+    slots: tuple[Slot, ...]  # the leader's first
+
+
+def read_formation(file: Path) -> Formation:
+    table = read_toml(file)
+    check_format(table, FORMATION_FORMAT, str(file))
+    if isinstance(shape := table.get("shape"), str):
+        table["shape"] = shape.strip().lower()
+    given = convert(table, _File, str(file))
+    try:
+        endpoints = _endpoints(given.robots)
+        slots = _named_shape(given) if given.shape else _explicit_slots(given)
+        _check_slots(slots, by_hand=given.path is None)
+    except UserError as error:
+        raise UserError(f"{file}: {error}") from None
+    path, fence = (_beside(file, name) for name in (given.path, given.fence))
+    return Formation(Roll(endpoints, path is None), path, fence, given.speed_m_s, slots)
+
+
+def read_roll(file: Path) -> Roll:
+    """Only the robots, so that a slip elsewhere in the file cannot keep a stop from them."""
+    table = read_toml(file)
+    check_format(table, FORMATION_FORMAT, str(file))
+    robots, endpoints = table.get("robots"), {}
+    if not (isinstance(robots, list) and 0 < len(robots) <= MOST_PEERS):
+        raise UserError(f"{file} must list 2 to {MOST_PEERS} [[robots]].")
+    for index, robot in enumerate(robots):
+        fields = robot if isinstance(robot, dict) else {}
+        name = str(fields.get("name", f"robots[{index}]"))
+        label = f"{name} (robots[{index}])" if name in endpoints else name
+        endpoints[label] = str(fields.get("endpoint") or name)
+    return Roll(endpoints, "path" not in table)
+
+
+def _beside(file: Path, name: str | None) -> Path | None:
+    if name is None:
+        return None
+    try:
+        if name.isprintable():
+            return file.parent / Path(name).expanduser()
+    except RuntimeError:  # no such user's home
+        pass
+    raise UserError(f"{file}: {quoted(name)} is not a file's name. Write folders with /.")
+
+
+def _endpoints(robots: tuple[_Robot, ...]) -> dict[str, str]:
+    if not 2 <= len(robots) <= MOST_PEERS:
+        raise UserError(f"a team has 2 to {MOST_PEERS} [[robots]], not {len(robots)}.")
+    endpoints: dict[str, str] = {}
+    owners: dict[str, str] = {}
+    for index, robot in enumerate(robots):
+        if not NAME.fullmatch(robot.name):
+            raise UserError(
+                f"robots[{index}].name must be 1 to 32 letters, digits, '_', '-' or '.', "
+                f"not {quoted(robot.name)}."
+            )
+        if robot.name in endpoints:
+            raise UserError(f"{robot.name} is listed twice.")
+        endpoints[robot.name] = robot.endpoint or robot.name
+        if robot.endpoint:
+            try:
+                place = full_endpoint(robot.endpoint.rpartition("@")[2])
+            except UserError as error:
+                raise UserError(f"the endpoint of {robot.name}: {error}.") from None
+            if owners.setdefault(place, robot.name) != robot.name:
+                raise UserError(f"{owners[place]} and {robot.name} have the same endpoint.")
+    return endpoints
+
+
+def _named_shape(given: _File) -> tuple[Slot, ...]:
+    for robot in given.robots:
+        if robot.gap_m is not None or robot.offset_m is not None:
+            raise UserError(
+                f"{robot.name} has a gap_m or offset_m of its own, and there is a shape too. "
+                "Remove one, or move keys that are for the whole team above the first [[robots]]."
+            )
+    steps = {"gap_m": given.gap_m, "spacing_m": given.spacing_m}
+    for (key, value), needed in zip(steps.items(), _STEPS[given.shape or ""], strict=True):
+        if needed != (value is not None):
+            raise UserError(f'shape = "{given.shape}" {"needs" if needed else "takes no"} {key}.')
+    gap, spacing = given.gap_m or 0.0, given.spacing_m or 0.0
+    return tuple(
+        Slot(robot.name, rank * gap, rank * spacing + 0.0)  # no negative zero
+        for rank, robot in enumerate(given.robots)
+    )
+
+
+def _explicit_slots(given: _File) -> tuple[Slot, ...]:
+    if given.gap_m is not None or given.spacing_m is not None:
+        raise UserError('gap_m and spacing_m need a shape: "column", "echelon" or "abreast".')
+    for robot in given.robots[1:]:
+        if robot.gap_m is None:
+            raise UserError(f"{robot.name} has no gap_m. Give each follower one, or name a shape.")
+    return tuple(Slot(each.name, each.gap_m or 0.0, each.offset_m or 0.0) for each in given.robots)
+
+
+def _check_slots(slots: tuple[Slot, ...], by_hand: bool) -> None:
+    leader, longest = slots[0], MAX_TRAIL_GAP if by_hand else MAX_GAP
+    if leader.gap_m:
+        raise UserError(f"{leader.name} is listed first, so it leads and has no gap_m.")
+    if by_hand and leader.offset_m:
+        raise UserError(f"there is no path from which {leader.name} could keep an offset_m.")
+    for slot in slots:
+        if slot.gap_m > longest or abs(slot.offset_m) > MAX_OFFSET:
+            raise UserError(
+                f"{slot.name} would be {slot.gap_m:g} m behind and {abs(slot.offset_m):g} m aside; "
+                f"the limits are {longest:g} m and {MAX_OFFSET:g} m."
+            )

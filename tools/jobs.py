@@ -1,0 +1,40 @@
+"""Makes jobs from users' files, for `follow` and `formation`."""
+
+import os
+from pathlib import Path
+
+from agent.geometry.route import Origin
+from agent.pilot.orders import FollowJob, TrailJob
+from agent.pilot.status import Status
+from profiles.errors import UserError
+from profiles.schema import Profile
+from tools.formats.boundaries import read_fence
+from tools.formats.plans import job_parts
+
+
+def new_id() -> str:
+    return os.urandom(8).hex()
+
+
+def path_job(
+    file: Path, profile: Profile, point: str | None = None, fence: Path | None = None
+) -> FollowJob:
+    """`fence` takes the place of a plan's own boundary."""
+    parts = job_parts(file, profile, point)
+    return FollowJob(
+        id=new_id(),
+        name=file.name.encode(errors="replace").decode(),
+        route=parts.route,
+        point=parts.point,
+        work=parts.work,
+        fence=read_fence(fence, parts.route.origin) if fence else parts.fence,
+    )
+
+
+def trail_job(leader: str, status: Status, fence: Path | None = None) -> TrailJob:
+    """`status` is the follower's: the job's plane is centred where it stands."""
+    if status.pose is None:
+        raise UserError(" ".join(status.not_ready) or "The robot has no position yet.")
+    origin = Origin(status.pose.lat, status.pose.lon)
+    boundary = read_fence(fence, origin) if fence else None
+    return TrailJob(id=new_id(), name=f"the trail of {leader}", origin=origin, fence=boundary)
