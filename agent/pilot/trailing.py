@@ -55,7 +55,7 @@ class Trailing(RoutedTask, kw_only=True):
         if self.copy is not None and self.laid and (tip is None or tip.id != self.copy.id):
             self.trouble = {"trail_broken": self.formation.membership.leader}
         elif tip is not None:
-            if self.copy is None or tip.id != self.copy.id:
+            if self.copy is None or not (self.laid or self.copy.can_join(tip)):
                 self.copy = TrailCopy.start(tip, self.job.origin)
             self.copy.extend(tip, at.profile.drive.max_speed_m_s)
             if self.laid:
@@ -81,12 +81,13 @@ class Trailing(RoutedTask, kw_only=True):
         if not (tip and leader and self.copy and self.laid) or tip.id != self.copy.id:
             return None
         state, distance = leader.state, tip.distance - self.copy.start_distance
-        if state.station and state.mode in ("driving", "stopping"):
-            return Lead(distance, state.station.rates, leader.age, state.mode == "driving")
         pace = state.footing.speed if state.footing else 0.0
+        if state.station and state.mode in ("driving", "stopping"):
+            rates = state.station.rates if pace > -0.05 else (0.0,)  # a plan has no sign
+            return Lead(distance, rates, leader.age, state.mode == "driving")
         times = np.minimum(PLAN_STEP * np.arange(6), GUESSED_FOR)
-        rates = np.maximum(pace + tip.acceleration * times, 0.0) * (pace > 0.05)
-        return Lead(distance, tuple(rates.tolist()), leader.age, state.mode == "idle")
+        guess = np.maximum(pace + tip.acceleration * times, 0.0) * (pace > 0.05) * tip.level_share
+        return Lead(distance, tuple(guess.tolist()), leader.age, state.mode == "idle")
 
     def mates(self, at: Situation) -> list[Mate]:
         if self.copy is None:

@@ -38,8 +38,11 @@ class Fellowship(Struct):
         followers = [
             peer
             for contact in at.contacts.values()
-            if contact.fresh and (peer := contact.state.station) and peer.leader == at.name
+            if contact.fresh and contact.state.mode in ("driving", "stopping")
+            if (peer := contact.state.station) and peer.leader == at.name
         ]
+        in_the_way = supervisor.active.get("peer_in_the_way", "")
+        self.roster.note_reported(in_the_way.partition(",")[0], at.now)
         on_path = station is not None and at.mode in ("driving", "stopping")
         self.herald.update(
             station.rates[0] if station and on_path else at.estimate.speed, at.contacts
@@ -56,6 +59,8 @@ class Fellowship(Struct):
             station=station,
             trail=self.trail.tip([f.next_crumb for f in followers if f.next_crumb is not None]),
             shape=self.herald.message(),
+            hears=self.roster.count(at.now),
+            waiting="waiting_for_team" in supervisor.active,
         )
 
 

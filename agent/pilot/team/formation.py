@@ -18,7 +18,7 @@ from agent.pilot.situation import Situation
 from agent.pilot.team import separation
 from agent.pilot.team.membership import Membership
 from agent.pilot.team.messages import Shape, Slot
-from agent.pilot.team.slot import Lead, Mate, SlotKeeper
+from agent.pilot.team.slot import Lead, Mate, SlotKeeper, level_share
 from agent.pilot.tracker import Tracker
 
 STOP_SHARE = 0.5  # of the weakest brakes: followers hear of a stop late, and must brake harder
@@ -41,7 +41,7 @@ class Formation(Struct):
         self.membership.set_off(at)
         self.waiting = self.blocked_by = ""
         if self.keeper:
-            self.keeper.resting = True
+            self.keeper.resting, self.keeper.unsafe = True, None
 
     def take_up(self, shape: Shape, slot: Slot, leader_at: float, tracker: Tracker) -> None:
         """`leader_at` is where the leader was when it sent the shape."""
@@ -89,6 +89,8 @@ class Formation(Struct):
     ) -> float:
         drive, wanted = at.profile.drive, None
         if self.keeper and lead:
+            if self.membership.held(at) and not lead.finished:
+                lead = lead._replace(going=False)
             ahead = self.keeper.ahead(mates, tracker.wanted_offset, at)
             self.keeper.offer(lead, ahead, lane, limits, at)
             if at.mode == "driving":
@@ -122,7 +124,7 @@ class Formation(Struct):
                 0.0 if at.halting else abs(sent),
                 at.profile.drive,
             )
-        rates = pace[::2] / np.interp(travel[::2], lane.travel, lane.stretch)
+        rates = level_share(at) * pace[::2] / np.interp(travel[::2], lane.travel, lane.stretch)
         self.rates = tuple(clamp(rate, 0.0, 100.0) for rate in rates.tolist())
 
     def _room(self, tracker: Tracker, lane: Lane, origin: Origin, at: Situation) -> float:
@@ -132,7 +134,9 @@ class Formation(Struct):
         room, name = separation.nearest_obstruction(
             lane, tracker.direction, origin, at.contacts, at.profile
         )
-        self.blocked_by = name if room < 0.6 and abs(at.estimate.speed) < 0.1 else ""
+        if room < 0.6 and abs(at.estimate.speed) < 0.1:
+            silent = ", where it was last heard; if it has gone, stop and resume"
+            self.blocked_by = name + ("" if at.contacts[name].fresh else silent)
         return room
 
 

@@ -15,14 +15,13 @@ from agent.pilot.team.roster import Contact
 class Herald(Struct):
     shape: Shape | None = None
     pending: dict[str, str] = {}  # the job of each follower that has yet to take it up
+    awaited: str = ""  # one of them that is still heard; a silent one stops the team anyway
 
     @property
     def holds_up(self) -> str:
         """Whom the leader must wait for."""
         due = self.shape is not None and min(self.shape.gaps_in_m, self.shape.offsets_in_m) < 1.0
-        return (
-            f"{next(iter(self.pending))} has not taken up the shape" if due and self.pending else ""
-        )
+        return f"{self.awaited} has not taken up the shape" if due and self.awaited else ""
 
     def announce(self, shape: Shape, name: str, contacts: dict[str, Contact]) -> str:
         """Gives the reason, if it cannot."""
@@ -40,7 +39,7 @@ class Herald(Struct):
         return ""
 
     def forget(self) -> None:
-        self.shape, self.pending = None, {}
+        self.shape, self.pending, self.awaited = None, {}, ""
 
     def update(self, rate: float, contacts: dict[str, Contact]) -> None:
         """`rate` is the leader's own, along its path."""
@@ -53,13 +52,14 @@ class Herald(Struct):
             for name, job in self.pending.items()
             if (station := stations.get(name)) and station.job == job and station.shape != shape.id
         }
+        self.awaited = next((name for name in self.pending if contacts[name].fresh), "")
         self.shape = replace(
             shape, gaps_in_m=shape.gaps_in_m - run, offsets_in_m=shape.offsets_in_m - run
         )
         left = max(shape.gaps_in_m + shape.gaps_over_m, shape.offsets_in_m + shape.offsets_over_m)
         followed = any(stations.get(slot.name) for slot in shape.slots)
-        if not self.pending and (left < 0 or not followed):
-            self.shape = None
+        if not self.awaited and (left < 0 or not followed):
+            self.forget()
 
     def message(self) -> Shape | None:
         if self.shape is None or not self.pending:

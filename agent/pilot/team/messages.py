@@ -87,6 +87,7 @@ class TrailTip(_Record, frozen=True):
     distance: Distance  # of the machine, from crumb zero
     acceleration: Small
     crumbs: Annotated[tuple[Crumbs, ...], Meta(max_length=4)] = ()
+    level_share: Annotated[float, Meta(ge=0, le=1)] = 1.0  # of its speed that shows on the map
 
 
 class Echo(_Record, frozen=True):
@@ -109,6 +110,8 @@ class PeerState(_Record, frozen=True):
     station: Station | None = None
     trail: TrailTip | None = None
     shape: Shape | None = None
+    hears: Annotated[int, Meta(ge=0, le=MOST_PEERS)] = 0  # so many peers take turns in `echoes`
+    waiting: bool = False  # for its team, though its mode is "driving"
 
 
 class Heard(Struct, frozen=True):

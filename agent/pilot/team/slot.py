@@ -1,6 +1,6 @@
 """A follower's place behind its leader: how fast to drive for it, and what to ask of the leader."""
 
-from math import inf
+from math import cos, inf
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from msgspec import Struct
 from agent.control import speed
 from agent.control.pacer import coasts_to_end
 from agent.control.spacing import Ahead, composite_rate, predict
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, clamp
 from agent.geometry.lane import Lane
 from agent.geometry.offset import Offset
 from agent.pilot.faults import Findings
@@ -20,6 +20,8 @@ from agent.pilot.team.messages import PLAN_STEP, Footing, Station
 AT_REST = 0.03  # m/s
 RESERVE = 0.93  # of its top speed that a follower offers; the rest is for closing up
 FAR = 1.0  # m behind its slot, beyond which a follower stops when its leader is stopped
+MOST_CLOSING = 1.0  # m/s faster than its slot, however far behind it is
+SETTLING = 2.0  # s in which the gaps of a chain are passed down it
 
 
 class Lead(NamedTuple):
@@ -53,6 +55,7 @@ class SlotKeeper(Struct):
     gap_now: float = 0.0
     error: float = 0.0  # positive: behind its slot
     leader_cap: float | None = None
+    unsafe: tuple[float, float] | None = None  # since when it is too near a slot, and how near
 
     def locate(self, lead: Lead, distance: float) -> None:
         there, _ = lead.after(0.0)
@@ -65,13 +68,18 @@ class SlotKeeper(Struct):
         return min(before, key=self._spacing, default=None)
 
     def check(self, mates: list[Mate], offset: float, at: Situation) -> Findings:
+        """Before it sets off the slots get time to settle, and the team waits meanwhile."""
         for mate in self._in_lane(mates, offset, at):
+            spacing = self._spacing(mate)
             least = separation.safety_distance(mate.footing.tail, at.profile)
-            if 0 <= self._spacing(mate) < least:
-                detail = (
-                    f"{self._spacing(mate):.1f} m behind {mate.name}; {least:.1f} m is the least"
-                )
+            if 0 <= spacing < least:
+                if self.unsafe is None or abs(spacing - self.unsafe[1]) > 0.3:
+                    self.unsafe = at.now, spacing
+                if self.resting and at.now - self.unsafe[0] < SETTLING:
+                    return {}
+                detail = f"{spacing:.1f} m behind {mate.name}; {least:.1f} m is the least"
                 return {"slot_unsafe": detail}
+        self.unsafe = None
         return {}
 
     def wanted_speed(
@@ -83,7 +91,7 @@ class SlotKeeper(Struct):
         there, rate = lead.after(horizon)
         end, last_rate = lead.after(2.0)
         left = self.error + end - lead.after(0.0)[0]
-        if not lead.going and (self.resting or self.error > FAR):
+        if self.unsafe or (not lead.going and (self.resting or self.error > FAR)):
             self.resting = self.resting or pace < AT_REST
             return None
         if last_rate < AT_REST and rate < 0.15:
@@ -104,7 +112,8 @@ class SlotKeeper(Struct):
                 safety_distance=separation.safety_distance(ahead.footing.tail, at.profile),
                 rate=slot_rate + straying,
             )
-        wanted = composite_rate(self.error, slot_rate, near) * _stretch(lane, pace * horizon)
+        wanted = min(composite_rate(self.error, slot_rate, near), slot_rate + MOST_CLOSING)
+        wanted *= _stretch(lane, pace * horizon) / level_share(at)
         closing_up = last_rate < AT_REST and near is None
         return max(wanted, speed.DOCKING_SPEED) if closing_up or wanted > 0.02 else 0.0
 
@@ -126,7 +135,7 @@ class SlotKeeper(Struct):
         # Whatever its limits say, a follower that falls behind is waited for.
         keeping_up = pace / _stretch(lane, 0.0) + 1.2 * (0.7 - self.error)
         early = 0.5 * max(-self.error - 0.3, 0.0)
-        self.leader_cap = min(max(min(able + early, keeping_up), 0.0), 100.0)
+        self.leader_cap = 0.0 if self.unsafe else clamp(min(able + early, keeping_up), 0.0, 100.0)
 
     def _spacing(self, mate: Mate) -> float:
         return self.gap_now - mate.station.gap
@@ -139,6 +148,11 @@ class SlotKeeper(Struct):
                 mate.station.offset - offset, mate.footing.half_width, at.profile
             )
         ]
+
+
+def level_share(at: Situation) -> float:
+    """Paths are measured on the map, and speeds along the ground: 3 % apart on a 15° grade."""
+    return max(cos(at.estimate.pitch), 0.5)
 
 
 def _stretch(lane: Lane, travel: float) -> float:

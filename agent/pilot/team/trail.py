@@ -35,12 +35,13 @@ class TrailLayer(Struct):
     curvature: float = 0.0
     speed: float = 0.0
     acceleration: float = 0.0
+    level_share: float = 1.0
     turn: int = 0
 
     def lay(self, now: float, estimate: Estimate, origin: Origin | None, trusted: bool) -> None:
         speed = estimate.speed
         self.acceleration += 0.4 * ((speed - self.speed) / PERIOD - self.acceleration)
-        self.speed = speed
+        self.speed, self.level_share = speed, abs(cos(estimate.pitch))
         if origin is None or not (trusted and estimate.oriented) or self.beyond < -ROLLBACK:
             self.id, self.crumbs, self.beyond = None, [], 0.0
             return
@@ -81,7 +82,8 @@ class TrailLayer(Struct):
             for first in firsts
         )
         distance = (end - 1) * STEP + self.beyond
-        return TrailTip(self.id, self.oldest, distance, clamp(self.acceleration, -9, 9), crumbs)
+        acceleration = clamp(self.acceleration, -9, 9)
+        return TrailTip(self.id, self.oldest, distance, acceleration, crumbs, self.level_share)
 
     def _drop(self, origin: Origin, estimate: Estimate, course: float, back: float) -> None:
         turn = self.curvature * back
@@ -111,6 +113,10 @@ class TrailCopy(Struct):
     @property
     def start_distance(self) -> float:
         return self.first * STEP
+
+    def can_join(self, tip: TrailTip) -> bool:
+        """False if the leader has dropped crumbs that are not yet here."""
+        return tip.id == self.id and tip.oldest <= self.next_crumb
 
     def reaches(self, tip: TrailTip) -> bool:
         return self.next_crumb > floor(tip.distance / STEP) - LATEST and len(self.rows) > 1
