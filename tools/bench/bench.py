@@ -9,8 +9,8 @@ from drivers.readings import BaseState, Fix, Inertial, Odometry, Reading, Steeri
 from profiles.schema import Profile
 from tools.bench.base import SlcanBase
 from tools.bench.encoding import XsensEncoder, encode_nmea
-from tools.bench.hand import HandDriver
 from tools.bench.ports import Port
+from tools.sim.hand import HandDriver
 from tools.sim.machine import Machine
 from tools.sim.scenarios import Scenario
 

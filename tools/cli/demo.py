@@ -16,7 +16,7 @@ def command(
         "fieldflock-demo/report.html"
     ),
 ) -> None:
-    """Drive a simulated robot, print its errors and write a report with plots."""
+    """Drive simulated robots, print their errors and write a report with plots."""
     check_destination(report)
     showings = []
     for title, part in PARTS.items():

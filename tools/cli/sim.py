@@ -14,6 +14,7 @@ from profiles.errors import UserError
 from profiles.loader import load_profile, override, parse_setting
 from profiles.schema import Profile
 from tools.cli.campaign import run_campaign
+from tools.cli.team_sim import link_of, run_team
 from tools.cli.terminal import ProgressLine, plain
 from tools.formats.boundaries import read_fence
 from tools.formats.paths import read_waypoints
@@ -22,8 +23,9 @@ from tools.sim.fences import corridor
 from tools.sim.injections import FENCE_INJECTIONS, parse_fault
 from tools.sim.robot import SimulatedRobot
 from tools.sim.run import Run, simulate
-from tools.sim.scenarios import Scenario, catalogue, find_scenario
+from tools.sim.scenarios import Scenario
 from tools.sim.summary import figure_lines
+from tools.sim.team_scenarios import find_alone, find_team, full_catalogue, team_catalogue
 
 SLOWEST_M_S = 0.1
 _PROGRESS_AFTER_S = 300.0  # simulated; a shorter run is over before anyone wonders
@@ -35,7 +37,12 @@ def command(
         typer.Argument(metavar="SCENARIO", help="Leave it out to list them; or `campaign`."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    profile: Annotated[str, typer.Option(help="A shipped profile, or a TOML file.")] = "aroco",
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            help="A shipped profile, or a TOML file.", show_default="aroco; in a team, a mix"
+        ),
+    ] = None,
     path: Annotated[
         Path | None, typer.Option(help="Drive your own path, on the scenario's ground.")
     ] = None,
@@ -72,12 +79,28 @@ def command(
     runs: Annotated[
         int | None, typer.Option(min=1, max=1_000_000, help="Of `campaign`; 100 if left out.")
     ] = None,
+    robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
+    loss: Annotated[
+        float | None, typer.Option(metavar="PERCENT", help="Of a team's messages.")
+    ] = None,
+    delay: Annotated[float | None, typer.Option(metavar="MS", help="Of a team's messages.")] = None,
+    jitter: Annotated[
+        float | None, typer.Option(metavar="MS", help="Either way round the delay.")
+    ] = None,
+    cuts: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--cut",
+            metavar="[ROBOT[:TO]@]SECONDS[+DURATION]",
+            help="Cut a team's WLAN: for all, for one robot, or one way. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
-    """Run the pilot against a simulated vehicle, faster than real time."""
+    """Run the pilot against simulated vehicles, faster than real time."""
     if name is None and path is None:
         if as_json:
-            raise UserError(f"name a scenario:\n{catalogue()}")
-        print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{catalogue()}")
+            raise UserError(f"name a scenario:\n{full_catalogue()}")
+        print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{full_catalogue()}")
         print("\nRandom faults, fences and orders: fieldflock sim campaign --runs 100")
         return
     changes = dict(parse_setting(setting) for setting in settings or ())
@@ -87,7 +110,17 @@ def command(
         changes["control.observer"] = False
     if no_prediction:
         changes["control.prediction"] = False
-    machine = override(load_profile(profile), changes)
+    if team := find_team(name or "", robots):
+        if any((path, offset, faults, fence, runs)) or speed is not None:
+            raise UserError(
+                "--path, --speed, --offset, --fault, --fence and --runs are not for a team"
+            )
+        team = team.all_of(profile) if profile else team
+        run_team(team, link_of(loss, delay, jitter), cuts or [], changes, seed, as_json, report)
+        return
+    if cuts or (loss, delay, jitter) != (None, None, None):
+        raise UserError(f"--loss, --delay, --jitter and --cut are for a team:\n{team_catalogue()}")
+    machine = override(load_profile(profile or "aroco"), changes)
     if name and name.lower() == "campaign":
         if any((path, speed, offset, law, report, faults, fence)):
             raise UserError(
@@ -97,7 +130,7 @@ def command(
         return
     if runs:
         raise UserError("--runs is for `sim campaign`")
-    scenario = find_scenario(name or "flat")
+    scenario = find_alone(name or "flat")
     if no_prediction and machine.control.law != "lenain":
         raise UserError("--no-prediction changes only the lenain law: add --law lenain")
     if not isfinite(offset):

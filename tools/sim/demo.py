@@ -9,6 +9,11 @@ from tools.report.page import Chapter, Table
 from tools.sim.chapters import error_plot, error_table, run_chapter
 from tools.sim.run import simulate
 from tools.sim.scenarios import SCENARIOS
+from tools.sim.summary import team_outcome, team_table
+from tools.sim.team_chapters import team_chapter
+from tools.sim.team_run import TeamRun
+from tools.sim.team_scenarios import TEAM_SCENARIOS
+from tools.sim.wlan import POOR_LINK
 
 DEFAULT_LAW = "default (preview)"
 LAWS: dict[str, dict[str, object]] = {
@@ -54,6 +59,25 @@ def path_following() -> Showing:
     return Showing(table, [following, comparison], failure)
 
 
+def formation() -> Showing:
+    scenario = TEAM_SCENARIOS["leader-stop"]
+    run = TeamRun(scenario, POOR_LINK)
+    result = run.finish()
+    chapter = team_chapter(
+        "A formation over a poor WLAN",
+        "A 620 kg robot follows a 420 kg one over the same slope, 10 m behind it and 1 m outside. "
+        "The leader is stopped at 2 m/s in the turn, and resumed. The robots' clocks disagree, "
+        f"and their link has {POOR_LINK}. Try it with: "
+        "fieldflock sim leader-stop --loss 20 --delay 100 --jitter 50",
+        run,
+        result,
+    )
+    return Showing(
+        team_table(result), [chapter], "" if result.as_expected else team_outcome(result)
+    )
+
+
 PARTS: dict[str, Callable[[], Showing]] = {
     "Lateral error of one robot on a slippery side slope": path_following,
+    f"Errors of a formation whose leader is stopped, with {POOR_LINK}": formation,
 }

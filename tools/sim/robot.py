@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 
+from msgspec import Struct
+from msgspec.structs import replace
+
 from agent.pilot.orders import Heartbeat, Order
 from agent.pilot.pilot import Pilot
 from agent.pilot.status import Status
+from agent.pilot.team.messages import Heard, PeerState
 from agent.pilot.tick import Event, Inputs, Outputs
-from drivers.readings import PortState, Reading, SendFailure
+from drivers.readings import Command, PortState, Reading, SendFailure
 from profiles.schema import Profile
 from tools.sim.machine import STEPS_PER_TICK, Machine
 from tools.sim.plant import STEP_S, Truth
@@ -15,12 +19,31 @@ from tools.sim.scenarios import Scenario
 TICK_S = STEPS_PER_TICK * STEP_S
 
 
+class Clock(Struct, frozen=True):
+    """A computer's monotonic clock, against the simulation's time."""
+
+    offset_s: float = 0.0
+    drift: float = 0.0
+
+    def read(self, time: float) -> float:
+        return self.offset_s + time * (1 + self.drift)
+
+
+TRUE_CLOCK = Clock()
+
+
+def _untouched(reading: Reading) -> Reading:
+    return reading
+
+
 class SimulatedRobot:
     """`tamper` may alter each reading, or drop it by returning None. `inject` adds one.
 
     Faults by name go to `machine.faults`. An operator sends the heartbeat that a job asks for.
 
     `machine_profile` builds the machine from another profile than the one that the pilot is given.
+
+    The pilot sees all times through `clock`; everything outside it is in the simulation's time.
     """
 
     def __init__(
@@ -30,13 +53,17 @@ class SimulatedRobot:
         seed: int = 0,
         name: str = "r1",
         machine_profile: Profile | None = None,
+        clock: Clock = TRUE_CLOCK,
     ) -> None:
+        self.clock = clock
         self.machine = Machine(scenario, machine_profile or profile, seed, name)
         self.pilot = Pilot(profile, name)
-        self.tamper: Callable[[Reading], Reading | None] = lambda reading: reading
+        self.tamper: Callable[[Reading], Reading | None] = _untouched
+        self.by_hand: Command | None = None  # a person's, which the base obeys over the pilot's
         self.events: list[tuple[float, Event]] = []
         self._orders: list[Order] = []
         self._injected: list[Reading] = []
+        self._heard: list[Heard] = []
         self.restart()
 
     def restart(self) -> None:
@@ -61,6 +88,10 @@ class SimulatedRobot:
     def inject(self, reading: Reading) -> None:
         self._injected.append(reading)
 
+    def hear(self, time: float, state: PeerState) -> None:
+        """A peer's message, for the next tick."""
+        self._heard.append(Heard(self.clock.read(time), state))
+
     def tick(self) -> Outputs:
         """Move for one period under the last command, then let the pilot decide."""
         sensed = (self.tamper(each) for _ in range(STEPS_PER_TICK) for each in self.machine.step())
@@ -72,8 +103,8 @@ class SimulatedRobot:
             return self.outputs
         if job and job.heartbeat_s is not None and not damage.link_cut:
             self.order(Heartbeat(job_id=job.id))
-        inputs = Inputs(self.truth.time, readings, tuple(self._orders))
-        self._orders, self._injected = [], []
+        inputs = Inputs(self.truth.time, readings, tuple(self._orders), tuple(self._heard))
+        self._orders, self._injected, self._heard = [], [], []
         self.outputs = self._decide(inputs)
         return self.outputs
 
@@ -90,9 +121,15 @@ class SimulatedRobot:
         return False
 
     def _decide(self, inputs: Inputs) -> Outputs:
-        outputs = self.pilot.step(inputs)
-        self.machine.plant.command(outputs.command)
+        outputs = self.pilot.step(self._by_own_clock(inputs))
+        self.machine.plant.command(self.by_hand or outputs.command)
         if self.machine.plant.damage.deaf:
             self.inject(SendFailure(inputs.time, "the adapter refused a frame"))
         self.events += [(inputs.time, event) for event in outputs.events]
         return outputs
+
+    def _by_own_clock(self, inputs: Inputs) -> Inputs:
+        if self.clock == TRUE_CLOCK:
+            return inputs
+        readings = tuple(replace(each, time=self.clock.read(each.time)) for each in inputs.readings)
+        return replace(inputs, time=self.clock.read(inputs.time), readings=readings)

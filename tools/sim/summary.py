@@ -1,6 +1,8 @@
 """A run's figures in words, for the terminal and for reports."""
 
+from tools.report.page import Table
 from tools.sim.scoring import Figures
+from tools.sim.team_run import TeamResult
 
 
 def centimetres(metres: float | None) -> str:
@@ -28,3 +30,21 @@ def figure_lines(figures: Figures, settling_m: float) -> list[str]:
         ("travelled", f"{figures.travelled_m:.2f} m, at up to {figures.top_speed_m_s:.2f} m/s")
     )
     return [f"  {label:<14} {text}" for label, text in rows]
+
+
+def team_table(result: TeamResult) -> Table:
+    header = ("Robot", "gap rms", "gap worst", "at stops", "lateral rms", "lateral worst")
+    rows = []
+    for robot in result.robots:
+        gaps = robot.gap_rms_m, robot.gap_max_m, robot.stop_gap_max_m
+        errors = map(centimetres, (*gaps, robot.lateral_rms_m, robot.lateral_max_m))
+        rows.append((f"{robot.name} ({robot.profile})", *errors))
+    return Table(header, rows)
+
+
+def team_outcome(result: TeamResult) -> str:
+    if result.too_close:
+        return "Two robots came inside the safety distance."
+    if not result.completed:
+        return f"Stopped after {result.robots[0].travelled_m:.1f} m. {result.stop_reason}"
+    return "All arrived." if result.as_expected else "A robot ended far from its slot."

@@ -1,0 +1,87 @@
+"""`fieldflock sim` for the scenarios of a team."""
+
+from pathlib import Path
+
+import msgspec
+
+from profiles.errors import UserError
+from tools.cli.terminal import ProgressLine, plain
+from tools.report.page import check_destination, write_report
+from tools.sim.summary import team_outcome, team_table
+from tools.sim.team_run import TeamRun
+from tools.sim.team_scenarios import TeamScenario
+from tools.sim.wlan import GOOD_LINK, Link, parse_cut
+
+_LONGEST_DELAY_MS = 5000
+
+
+def link_of(loss: float | None, delay: float | None, jitter: float | None) -> Link:
+    """From the options' per cent and milliseconds."""
+    loss, jitter = loss or 0.0, jitter or 0.0
+    delay = 1000 * GOOD_LINK.delay_s if delay is None else delay
+    if not 0 <= loss <= 100:
+        raise UserError(f"--loss must be from 0 to 100 %, not {loss:g}")
+    if 0 < loss < 1:
+        raise UserError(
+            f"--loss is in per cent, and at least 1: for a share of {loss:g}, write {100 * loss:g}"
+        )
+    if not 0 <= delay <= _LONGEST_DELAY_MS:
+        raise UserError(f"--delay must be from 0 to {_LONGEST_DELAY_MS} ms, not {delay:g}")
+    if not 0 <= jitter <= delay:
+        raise UserError(f"--jitter must be from 0 to the --delay of {delay:g} ms, not {jitter:g}")
+    return Link(loss=loss / 100, delay_s=delay / 1000, jitter_s=jitter / 1000)
+
+
+def run_team(
+    scenario: TeamScenario,
+    link: Link,
+    cuts: list[str],
+    changes: dict[str, object],
+    seed: int,
+    as_json: bool,
+    report: Path | None,
+) -> None:
+    names, planned = [member.name for member in scenario.members], list(map(parse_cut, cuts))
+    for cut in planned:
+        if {cut.robot, cut.to} - {"", *names} or (cut.to and cut.to == cut.robot):
+            raise UserError(f"--cut must name one robot, or two, of {names[0]} to {names[-1]}")
+    if report:
+        check_destination(report)
+    run, progress = TeamRun(scenario, link, seed, changes), ProgressLine()
+    for cut in planned:
+        run.world.cut(cut)
+    try:
+        while not run.over:
+            run.run_for(0.5)
+            progress.show(f"The leader has driven {run.driven_m:.0f} m")
+    finally:
+        progress.clear()
+    result = run.result()
+    conditions = (
+        f"Simulated with {link}{''.join(f', cut {cut}' for cut in cuts)}, seed {seed}; "
+        f"scored against the {result.scored_against}."
+    )
+    lines = [
+        f"{scenario.name}: {scenario.summary}",
+        conditions,
+        *(f"  {line}" for line in team_table(result).as_text().split("\n")),
+        f"  The outlines were {result.least_distance_m:.2f} m apart at the nearest.",
+        *(
+            f"  The run ended before the cut at {cut.at_s:g} s."
+            for cut in planned
+            if cut.at_s > result.duration_s
+        ),
+        team_outcome(result),
+    ]
+    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))
+    if report:
+        from tools.sim.chapters import SIMULATED  # matplotlib is slow to load
+        from tools.sim.team_chapters import team_chapter
+
+        chapter = team_chapter(scenario.summary, conditions, run, result)
+        write_report(report, f"fieldflock sim {scenario.name}", SIMULATED, [chapter])
+        if not as_json:
+            print(plain(f"Report with plots: {report}"))
+    if not result.as_expected:
+        outcome = plain(team_outcome(result))
+        raise UserError(f"the run did not end as the scenario expects. {outcome}")

@@ -1,0 +1,124 @@
+"""Several simulated robots on one ground and one WLAN. It knows nothing of their jobs.
+
+Their clocks disagree and drift, and their ticks are out of phase. Their true positions are still
+marked at the same instants, so the n-th marks of all of them can be compared.
+"""
+
+import pickle
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Self
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agent.pilot.orders import Answer, Order
+from agent.pilot.pilot import Pilot
+from profiles.schema import Profile
+from tools.sim.machine import STEPS_PER_TICK
+from tools.sim.robot import TICK_S, Clock, SimulatedRobot
+from tools.sim.scenarios import Scenario
+from tools.sim.scoring import Mark
+from tools.sim.wlan import GOOD_LINK, Cut, Link, Wlan
+
+_LONGEST_UPTIME_S = 1e6
+_MOST_DRIFT = 5e-5  # of a cheap crystal
+
+
+class Resident(Struct, frozen=True):
+    """Its scenario says where it is parked and what its quirks are. All must share one ground."""
+
+    name: str
+    profile: Profile
+    scenario: Scenario
+
+
+class World:
+    def __init__(
+        self, residents: Sequence[Resident], link: Link = GOOD_LINK, seed: int = 0
+    ) -> None:
+        self.wlan = Wlan(link, seed)
+        self.robots: dict[str, SimulatedRobot] = {}
+        self.switched_off: set[str] = set()
+        self.ticks = 0
+        self._random = Random(f"{seed} world")
+        for each in residents:
+            robot = SimulatedRobot(
+                each.scenario, each.profile, seed, each.name, clock=self._clock()
+            )
+            for _ in range(self._random.randrange(STEPS_PER_TICK)):
+                robot.machine.step()
+            self.robots[each.name] = robot
+            self.wlan.connect(each.name)
+        self._in_turn = sorted(self.robots, key=lambda name: self[name].truth.time)
+
+    def __getitem__(self, name: str) -> SimulatedRobot:
+        return self.robots[name]
+
+    @property
+    def time(self) -> float:
+        return self.ticks * TICK_S
+
+    @property
+    def at_rest(self) -> bool:
+        return not any(robot.truth.speed for robot in self.robots.values())
+
+    def marks(self, name: str) -> list[Mark]:
+        """Where it truly was at the start, and after each tick."""
+        return self[name].machine.scorer.marks
+
+    def tick(self) -> None:
+        for name in self._in_turn:
+            robot = self[name]
+            arrived = self.wlan.receive(name, robot.truth.time + TICK_S)
+            if name in self.switched_off:
+                for _ in range(STEPS_PER_TICK):
+                    robot.machine.step()
+                continue
+            for time, state in arrived:
+                robot.hear(time, state)
+            if announcement := robot.tick().announcement:
+                self.wlan.send(name, robot.truth.time, announcement)
+        self.ticks += 1
+
+    def run_for(self, seconds: float) -> None:
+        for _ in range(round(seconds / TICK_S)):
+            self.tick()
+
+    def run_until(self, condition: Callable[[], bool], within_s: float) -> bool:
+        """Tick at least once. False if the time ran out first."""
+        for _ in range(max(round(within_s / TICK_S), 1)):
+            self.tick()
+            if condition():
+                return True
+        return False
+
+    def ask(self, name: str, order: Order) -> Answer:
+        """It takes a tick. The operator's link is not the robots', and is never cut."""
+        self[name].order(order)
+        self.tick()
+        return self[name].outputs.answers[0]
+
+    def cut(self, cut: Cut) -> None:
+        """Timed from now."""
+        self.wlan.cuts.append(replace(cut, at_s=self.time + cut.at_s))
+
+    def reboot(self, name: str) -> None:
+        """With a new clock. Its saved job is for the caller to restore."""
+        self.switched_off.discard(name)
+        self[name].clock = self._clock()
+        self[name].restart()
+
+    def rename(self, name: str, new_name: str) -> None:
+        """What its daemon calls itself. The world goes on knowing it by the old name."""
+        self[name].pilot = Pilot(self[name].pilot.profile, new_name)
+        self[name].restart()
+
+    def fork(self) -> Self:
+        """A copy that goes its own way from here."""
+        copy: Self = pickle.loads(pickle.dumps(self))
+        return copy
+
+    def _clock(self) -> Clock:
+        uniform = self._random.uniform
+        return Clock(uniform(0, _LONGEST_UPTIME_S), uniform(-_MOST_DRIFT, _MOST_DRIFT))
