@@ -16,6 +16,7 @@ VERBS = {
     "Try it": ("demo", "sim", "bench"),
     "Set up": ("run", "doctor", "service", "keys"),
     "Work": ("record", "follow", "formation", "stop", "resume", "cancel"),
+    "Plan": ("plan",),
     "Inspect": ("status", "watch", "logs", "report", "replay", "decode"),
 }
 

@@ -31,6 +31,14 @@ class Boundary:
     outer: Array
     holes: tuple[Array, ...] = ()
 
+    @property
+    def rings(self) -> tuple[Array, ...]:
+        return self.outer, *self.holes
+
+    def area(self, origin: Origin) -> shapely.Polygon:
+        outer, *holes = (_in_plane(ring, origin) for ring in self.rings)
+        return shapely.Polygon(outer, holes)
+
 
 def _geojson_rings(text: str, source: str) -> list[Waypoints]:
     match geojson.only_shape(text, source, "Polygon", "polygons").parts:
@@ -92,7 +100,7 @@ def read_boundary(file: Path) -> Boundary:
 def read_fence(file: Path, origin: Origin) -> Fence:
     """The boundary in the plane of a route."""
     boundary = read_boundary(file)
-    rings = [_in_plane(ring, origin) for ring in (boundary.outer, *boundary.holes)]
+    rings = [_in_plane(ring, origin) for ring in boundary.rings]
     if not all((np.abs(ring) <= MAX_REACH).all() for ring in rings):
         lat, lon = boundary.outer[0]
         raise UserError(

@@ -1,0 +1,81 @@
+"""How hard a plan may steer a machine, and how fast it goes while it does."""
+
+from math import cos, sin, sqrt, tan
+
+from msgspec import Struct
+
+from agent.geometry.towing import jack_knife_limit
+from profiles.schema import Profile, Trailer
+
+# Plans use these shares of the machine's limits, and leave the rest to slip and to feedback.
+LOCK_SHARE = 0.8
+RATE_SHARE = 0.5
+GRIP_SHARE = 0.5
+FOLD_SHARE = 0.72  # of the jack-knife limit
+TURN_SPEED, APPROACH_SPEED = 1.75, 0.6  # m/s, as in Cariou et al. 2010
+LEAST_RADIUS = 1.5  # m; a tighter turn would not come through a path file exactly
+LEAST_CLOTHOID = 0.9  # m from straight to full curvature, for the same reason
+LONGEST_CLOTHOID = 0.6  # of the radius; slower steering makes a slower turn, not a longer one
+LAGS_PER_CLOTHOID = 2.5
+
+
+class Limits(Struct, frozen=True):
+    profile: Profile
+    curvature: float
+    sharpness: float  # change of curvature per metre
+    speed: float  # on straights
+    turn_speed: float
+    approach_speed: float  # at stop points, and in reverse
+    acceleration: float
+    offsets: tuple[float, ...]  # of the machines that drive beside the line
+
+    @property
+    def trailer(self) -> Trailer | None:
+        return self.profile.trailer
+
+    @property
+    def radius(self) -> float:
+        return 1 / self.curvature
+
+    @property
+    def clothoid(self) -> float:
+        return self.curvature / self.sharpness
+
+    @property
+    def lead(self) -> float:
+        """From the implement to the rear axle. It is at the trailer's axle if there is one."""
+        return self.trailer.hitch_m + self.trailer.length_m if self.trailer else 0.0
+
+
+def limits_for(profile: Profile, speed: float, offsets: tuple[float, ...] = (0.0,)) -> Limits:
+    """With offsets, the line is one that each of those machines can follow abreast."""
+    wheelbase, steering, drive = profile.body.wheelbase_m, profile.steering, profile.drive
+    own = min(tan(LOCK_SHARE * steering.max_angle) / wheelbase, 1 / LEAST_RADIUS)
+    if trailer := profile.trailer:
+        fold = FOLD_SHARE * jack_knife_limit(profile, trailer)
+        own = min(own, sin(fold) / (trailer.length_m + trailer.hitch_m * cos(fold)))
+    reach = max(map(abs, offsets))
+    radius = 1 / own + reach
+    inner, outer = 1 - reach / radius, 1 + reach / radius
+    # How fast the line's curvature may change, in 1/m a second. It is worst for the inner machine.
+    rate = RATE_SHARE * steering.max_rate / wheelbase * inner**2
+    speed = min(speed, drive.max_speed_m_s)
+    turn_speed = min(
+        speed,
+        TURN_SPEED,
+        0.9 * drive.max_speed_m_s / outer,
+        sqrt(GRIP_SHARE * profile.control.max_lateral_acceleration_m_s2 * radius / outer),
+        LONGEST_CLOTHOID * radius**2 * rate,
+    )
+    settling = min(LAGS_PER_CLOTHOID * steering.lag_s * turn_speed, LONGEST_CLOTHOID * radius)
+    clothoid = max(turn_speed / (rate * radius), settling, LEAST_CLOTHOID)
+    return Limits(
+        profile=profile,
+        curvature=1 / radius,
+        sharpness=1 / (radius * clothoid),
+        speed=speed,
+        turn_speed=turn_speed,
+        approach_speed=min(APPROACH_SPEED, turn_speed, drive.max_reverse_speed_m_s),
+        acceleration=min(0.6 * drive.max_acceleration_m_s2, 0.3 * drive.max_braking_m_s2),
+        offsets=offsets,
+    )

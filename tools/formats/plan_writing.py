@@ -1,0 +1,80 @@
+"""Plans as text: CSV for any follower of paths, GeoJSON for all that a plan knows."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.geometry.geodesy import to_globe
+from agent.geometry.route import Origin
+from agent.planning.line import Line
+from profiles.errors import UserError
+from tools.formats.boundaries import Boundary
+from tools.formats.path_geojson import PLAN_FORMAT, PLAN_KEY
+
+DECIMALS = 10  # of a degree: a hundredth of a millimetre, so that rounding makes no bends
+KEPT_STRAIGHT = 10  # points at each end of a straight, from which the fit takes its direction
+LONGEST_GAP = 500  # points; a line that is straight in one plane bows a little in another
+
+
+def holds_all(file: Path) -> bool:
+    """Whether a plan of this name keeps its work sections, its axle and its boundary."""
+    suffix = file.suffix.lower()
+    if suffix not in (".csv", ".geojson", ".json"):
+        raise UserError(f"{file}: a plan's name must end in .geojson or .csv.")
+    return suffix != ".csv"
+
+
+def plan_text(
+    file: Path, line: Line, origin: Origin, point: str, boundary: Boundary | None = None
+) -> str:
+    """In the format that the file's name asks for."""
+    if holds_all(file):
+        return _geojson(line, origin, point, boundary)
+    lat, lon = to_globe(origin, line.point.real, line.point.imag)
+    rows = zip(lat.tolist(), lon.tolist(), line.speed.tolist(), strict=True)
+    row = f"%.{DECIMALS}f,%.{DECIMALS}f,%.3f\n"
+    return "lat,lon,speed\n" + "".join(map(row.__mod__, rows))
+
+
+def _geojson(line: Line, origin: Origin, point: str, boundary: Boundary | None) -> str:
+    kept = _needed(line)
+    lat, lon = to_globe(origin, line.point[kept].real, line.point[kept].imag)
+    edges = np.flatnonzero(np.diff(line.work[kept], prepend=False, append=False)).reshape(-1, 2)
+    properties = {
+        PLAN_KEY: PLAN_FORMAT,
+        "name": "route",
+        "point": point,
+        "fenced": boundary is not None,
+        "work": [[first, after - 1] for first, after in edges.tolist() if after - 1 > first],
+        "speeds": line.speed[kept].round(3).tolist(),
+    }
+    positions = np.column_stack([lon, lat]).round(DECIMALS).tolist()
+    features = [_feature("LineString", positions, properties)]
+    if boundary:
+        rings = [[*ring, ring[0]] for ring in (r[:, ::-1].tolist() for r in boundary.rings)]
+        features.append(_feature("Polygon", rings, {"name": "boundary"}))
+    document = {"type": "FeatureCollection", "features": features}
+    return json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
+
+
+def _feature(kind: str, coordinates: object, properties: object) -> dict[str, object]:
+    geometry = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "properties": properties, "geometry": geometry}
+
+
+def _needed(line: Line) -> NDArray[np.bool_]:
+    """All but the middles of straights along which nothing changes."""
+    events = np.abs(line.steered) > 1e-6
+    events[1:] |= (np.abs(np.diff(line.speed)) > 1e-6) | np.diff(line.work)
+    events[[0, -1]] = True
+    window = np.ones(2 * KEPT_STRAIGHT + 1)
+    kept = np.convolve(events, window)[KEPT_STRAIGHT:-KEPT_STRAIGHT] > 0
+    for before, after in np.flatnonzero(np.diff(kept)).reshape(-1, 2).tolist():
+        if after - before < 3 * KEPT_STRAIGHT:  # the fit would not take it for a straight
+            kept[before : after + 1] = True
+        else:
+            parts = (after - before) // LONGEST_GAP + 1
+            kept[np.linspace(before, after + 1, parts + 1).astype(int)] = True
+    return kept

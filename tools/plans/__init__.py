@@ -1,0 +1,1 @@
+"""Writes, describes and draws what the planners make."""

@@ -1,0 +1,36 @@
+"""Writes a plan's files whole or not at all, and over nothing that was not meant."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from profiles.errors import UserError
+
+
+def check_destinations(files: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
+    """Before the work, so that a wrong name costs no time and leaves no part of a set behind."""
+    for number, file in enumerate(files):
+        if file.is_dir():
+            raise UserError(f"{file} is a folder. Name a file.")
+        if not file.parent.is_dir():
+            raise UserError(f"Cannot write {file}: there is no folder {file.parent}.")
+        if file.exists() and any(given.exists() and file.samefile(given) for given in inputs):
+            raise UserError(f"{file} is an input of this plan. Choose another name.")
+        if file.resolve() in (other.resolve() for other in files[:number]):
+            raise UserError(f"{file} is named for two outputs. Choose another name for one.")
+        if os.path.lexists(file) and not force:
+            raise UserError(f"{file} already exists. Choose another name, or add --force.")
+
+
+def save(contents: Mapping[Path, bytes]) -> None:
+    drafts = {file: file.with_name(f".{file.name[:100]}.{os.getpid()}") for file in contents}
+    try:
+        for file, draft in drafts.items():
+            draft.write_bytes(contents[file])
+        for file, draft in drafts.items():
+            draft.replace(file)
+    except OSError as error:
+        raise UserError(f"Cannot write {file}: {error.strerror}.") from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
