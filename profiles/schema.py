@@ -85,6 +85,13 @@ class Trailer(Section, frozen=True, kw_only=True):
             raise ValueError("hitch_m must be less than length_m")
 
 
+class Blade(Section, frozen=True, kw_only=True):
+    """A plough's blade or a brush, square across the machine. `implement` lowers it."""
+
+    width_m: Annotated[float, Meta(gt=0, le=20)]
+    ahead_m: Annotated[float, Meta(ge=0, le=20)]  # of the rear axle
+
+
 class Control(Section, frozen=True, kw_only=True):
     law: Literal["preview", "lenain"] = "preview"
     observer: bool = True  # of both sideslip angles, in the "lenain" law
@@ -122,6 +129,7 @@ class Profile(Section, frozen=True, kw_only=True):
     imu: Imu
     base: Base
     trailer: Trailer | None = None
+    blade: Blade | None = None
     control: Control = Control()
     safety: Safety = Safety()
 
@@ -131,8 +139,11 @@ class Profile(Section, frozen=True, kw_only=True):
 
     @property
     def extent(self) -> tuple[float, float, float]:
-        """As `Body.outline`, with whatever is towed in line behind it."""
+        """As `Body.outline`, with its blade, and whatever is towed in line behind it."""
         tail, nose, half_width = self.body.outline
+        if self.blade:
+            nose = max(nose, self.blade.ahead_m)
+            half_width = max(half_width, self.blade.width_m / 2)
         if self.trailer is None:
             return tail, nose, half_width
         towed = self.trailer.hitch_m + self.trailer.length_m + self.trailer.tail_m

@@ -5,13 +5,26 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from agent.geometry.route import Fence, Origin, Route
+from agent.pilot.sweep.stages import (
+    MOST_MEMBERS,
+    MOST_OBSTACLES,
+    MOST_PLACED,
+    MOST_STAGES,
+    Member,
+    Stage,
+    Sweep,
+    Swept,
+)
 from agent.pilot.team.messages import Name, Shape
+from agent.planning.horizon.team import Limit, Obstacle, Slot
 from agent.terrain.elevation import Elevation
 
 
-class Progress(Struct, frozen=True):
-    leg: int
+class Progress(Struct, frozen=True, omit_defaults=True):
+    leg: int  # in a SweepJob, the stage
     distance_m: float  # along that leg
+    swept: tuple[Swept, ...] = ()  # in a SweepJob,
+    obstacles: tuple[Obstacle, ...] = ()  # with the fixed obstacles that were placed by order
 
 
 class Team(Struct, frozen=True, forbid_unknown_fields=True):
@@ -65,6 +78,36 @@ class TrailJob(_Job, frozen=True, kw_only=True, tag="trail"):
         return progress.leg == 0
 
 
+class SweepJob(_Job, frozen=True, kw_only=True, tag="sweep"):
+    """A whole team's task. Give the very same job, id and all, to each member, in any order.
+
+    The team sets off when all have it, and goes through the stages with no further word. The first
+    member hosts the virtual leader, and the next that is fit takes over if it fails. `offset_m` and
+    `team` are not used. A robot that has no heading yet creeps up to 0.75 m straight on to find
+    it, so park machines with their antennas 4.5 m or more apart.
+    """
+
+    origin: Origin
+    members: Annotated[tuple[Member, ...], Meta(min_length=1, max_length=MOST_MEMBERS)]
+    stages: Annotated[tuple[Stage, ...], Meta(min_length=1, max_length=MOST_STAGES)]
+    area: Fence  # where outlines may be: roads with their verges. Holes are obstacles
+    obstacles: Annotated[tuple[Obstacle, ...], Meta(max_length=MOST_OBSTACLES)] = ()
+    speed_m_s: Limit = 2.0  # of the virtual leader, where nothing slows it
+    tolerance_m: Limit = 0.2  # sideways, within which a blade counts as in its place
+    ground: Elevation | None = None  # where it rules out driving, there is an obstacle
+
+    @property
+    def length(self) -> float:
+        """Of all the axes."""
+        return sum(stage.length for stage in self.stages if isinstance(stage, Sweep))
+
+    def holds(self, progress: Progress) -> bool:
+        return 0 <= progress.leg <= len(self.stages)
+
+    def slots(self, stage: int) -> tuple[Slot, ...]:
+        return self.stages[stage].slots or tuple(member.slot for member in self.members)
+
+
 Job = FollowJob | TrailJob
 
 
@@ -100,6 +143,17 @@ class Reshape(_Order, frozen=True, kw_only=True, tag="reshape"):
     shape: Shape
 
 
+class PlaceObstacles(_Order, frozen=True, kw_only=True, tag="place_obstacles"):
+    """Adds obstacles to a SweepJob, in its plane, or moves those that have the same ids.
+
+    Members pass them on to each other, so telling one is enough. A radius of zero removes one.
+    Tell of a moving obstacle again whenever it changes its velocity.
+    """
+
+    job_id: str
+    obstacles: Annotated[tuple[Obstacle, ...], Meta(max_length=MOST_PLACED)]
+
+
 class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     """From the daemon itself after a restart: hold this job and wait for Resume."""
 
@@ -107,7 +161,7 @@ class Restore(_Order, frozen=True, kw_only=True, tag="restore"):
     progress: Progress
 
 
-Order = Start | Stop | Resume | Cancel | Heartbeat | Reshape | Restore
+Order = Start | Stop | Resume | Cancel | Heartbeat | Reshape | PlaceObstacles | Restore
 
 
 class Answer(Struct, frozen=True):

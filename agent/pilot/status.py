@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from agent.pilot.orders import Progress
+from agent.pilot.sweep.stages import SweepReport
 from drivers.readings import FixKind
 
 Mode = Literal["idle", "driving", "stopping", "stopped"]
@@ -91,3 +92,4 @@ class Status(Struct, frozen=True, kw_only=True):
     learnt: LearntReport
     team: TeamReport | None = None
     peers: tuple[PeerReport, ...] = ()
+    sweep: SweepReport | None = None

@@ -1,0 +1,1 @@
+"""The job of sweeping roads in a team behind a virtual leader."""
