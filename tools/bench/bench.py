@@ -18,11 +18,20 @@ from tools.sim.scenarios import Scenario
 class Bench:
     """The ports exist, and the machine lives, inside a `with` block.
 
-    The scenario's faults are timed from when the machine first sets off.
+    The scenario's faults are timed from when the machine first sets off. Benches with the
+    same `began`, on the monotonic clock, share one simulated time.
     """
 
-    def __init__(self, scenario: Scenario, profile: Profile, seed: int = 0) -> None:
-        self.machine = Machine(scenario, profile, seed)
+    def __init__(
+        self,
+        scenario: Scenario,
+        profile: Profile,
+        seed: int = 0,
+        name: str = "r1",
+        began: float | None = None,
+    ) -> None:
+        self.machine = Machine(scenario, profile, seed, name)
+        self._began = began
         self.hand: HandDriver | None = None
         self.set_off = False  # it has been driven, by hand or over CAN
         self._scenario, self._profile = scenario, profile
@@ -58,7 +67,7 @@ class Bench:
         self.hand = HandDriver(self._scenario.course, self._profile)
 
     def _live(self) -> None:
-        plant, began = self.machine.plant, time.monotonic()
+        plant, began = self.machine.plant, self._began or time.monotonic()
 
         def wait_until(moment: float) -> bool:
             return not self._ending.wait(max(began + moment - time.monotonic(), 0))

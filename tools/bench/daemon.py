@@ -1,13 +1,14 @@
 """The real daemon as a child process that does not outlive the bench."""
 
 import ctypes
+import os
 import signal
 import subprocess
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 
 from profiles.errors import UserError
 
@@ -17,18 +18,21 @@ _END_WITHIN_S = 10.0
 
 
 class DaemonProcess:
-    """Each has a new state folder: the machine is parked afresh, so no old job may come back."""
+    """Give each a new state folder: the machine is parked afresh, so no old job may come back."""
 
-    def __init__(self, options: Sequence[str], log: Path) -> None:
+    def __init__(self, options: Sequence[str], log: Path, state: Path | None = None) -> None:
         self.log = log
         self._frozen = False
-        self._state = TemporaryDirectory(prefix="fieldflock-bench-")
+        self.state = state or Path(mkdtemp(prefix="state-", dir=log.parent))
+        # Those variables set up a real robot: its keys and its peers are not for this daemon.
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("FIELDFLOCK_")}
         # -P: a folder of the user's called `tools` or `profiles` must not shadow ours.
         program = [sys.executable, "-P", "-m", "tools.bench.daemon"]
         with log.open("ab") as output:
             self._log_start = output.tell()
             self._process = subprocess.Popen(
-                [*program, "run", *options, "--state-dir", self._state.name],
+                [*program, "run", *options, "--state-dir", str(self.state.absolute())],
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -67,7 +71,6 @@ class DaemonProcess:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
-        self._state.cleanup()
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""The files that a bench leaves for `follow`."""
+"""The files that a bench leaves for `follow` and `formation`."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 
@@ -11,7 +11,9 @@ import numpy as np
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import Fence, Origin
 from agent.geometry.waypoints import Waypoints
+from agent.pilot.team.messages import Slot
 from profiles.errors import UserError
+from tools.formats.formation import FORMATION_FORMAT
 from tools.formats.path_csv import PathCsvWriter
 
 
@@ -48,3 +50,29 @@ def write_fence(folder: Path, fence: Fence, origin: Origin) -> Path:
     with _own(folder / "fence.geojson") as file:
         file.write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
     return file
+
+
+def write_formation(
+    file: Path, path: Path | None, slots: Iterable[Slot], endpoints: Mapping[str, str]
+) -> Path:
+    """`path` lies beside it. Without one the leader is driven by hand."""
+    lines = [f"format = {FORMATION_FORMAT}", *([f'path = "{path.name}"'] if path else [])]
+    for rank, slot in enumerate(slots):
+        lines += ["", "[[robots]]", f'name = "{slot.name}"', f'endpoint = "{endpoints[slot.name]}"']
+        if rank:
+            lines += [f"gap_m = {slot.gap_m:g}", f"offset_m = {slot.offset_m:g}"]
+    with _own(file):
+        file.write_text("\n".join([*lines, ""]))
+    return file
+
+
+def new_run_folder(folder: Path) -> Path:
+    """For the daemons' state and logs. Those of earlier runs are kept."""
+    folder.mkdir(parents=True, exist_ok=True)
+    taken = (each.name.removeprefix("run-") for each in folder.glob("run-*"))
+    number = max((int(each) for each in taken if each.isdecimal()), default=0)
+    while True:
+        number += 1
+        with suppress(FileExistsError):
+            (run := folder / f"run-{number}").mkdir()
+            return run

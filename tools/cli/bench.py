@@ -2,10 +2,7 @@
 
 import os
 import shlex
-import signal
-import sys
-import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing
 from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,31 +16,35 @@ from profiles.errors import UserError
 from profiles.loader import load_profile, override, parse_setting
 from tools.bench.bench import Bench
 from tools.bench.daemon import DaemonProcess
-from tools.bench.folder import write_fence, write_path
-from tools.bench.keyboard import Keyboard
+from tools.bench.folder import new_run_folder, write_fence, write_path
 from tools.bench.relay import Relay
 from tools.bench.status_frame import status_settings
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli import bench_console as console
+from tools.cli.team_bench import run_team_bench
+from tools.cli.terminal import plain
 from tools.sim.fences import corridor
-from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS, Planned, parse_fault
-from tools.sim.scenarios import find_scenario
+from tools.sim.injections import FENCE_INJECTIONS, INJECTIONS, parse_fault
 from tools.sim.summary import figure_lines
-
-_HAND_WAITS_S = 10.0  # where there is no terminal to press Enter on
-_REFRESH_S = 0.1
+from tools.sim.team_scenarios import find_alone, find_team
 
 
 def command(
     name: Annotated[
         str, typer.Argument(metavar="SCENARIO", help="`fieldflock sim` lists them.")
     ] = "slope",
-    profile: Annotated[str, typer.Option(help="A shipped profile, or a TOML file.")] = "aroco",
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            help="A shipped profile, or a TOML file.", show_default="aroco; in a team, a mix"
+        ),
+    ] = None,
     listen: Annotated[
-        str, typer.Option(metavar="ENDPOINT", help="Where the daemon listens; loopback only.")
+        str,
+        typer.Option(metavar="ENDPOINT", help="Where the (first) daemon listens; loopback only."),
     ] = DEFAULT_ENDPOINT,
-    folder: Annotated[Path, typer.Option("--dir", help="For path.csv and daemon.log.")] = Path(
-        "fieldflock-bench"
-    ),
+    folder: Annotated[
+        Path, typer.Option("--dir", help="For the path, and the daemons' logs.")
+    ] = Path("fieldflock-bench"),
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="End after this long, not on Ctrl-C.")
     ] = None,
@@ -57,26 +58,28 @@ def command(
         list[str] | None,
         typer.Option(
             "--fault",
-            metavar="NAME@SECONDS[+DURATION]",
+            metavar="[ROBOT:]NAME@SECONDS[+DURATION]",
             help="Inject a fault, timed from setting off. Repeatable; a wrong name lists them.",
         ),
     ] = None,
+    robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
 ) -> None:
-    """Run the real daemon on a simulated vehicle, to try every command without hardware."""
+    """Run real daemons on simulated vehicles, to try every command without hardware."""
     if duration is not None and not duration > 0:
         raise UserError(f"--duration must be above 0 s, not {duration:g}")
-    scenario, endpoint = find_scenario(name), full_endpoint(listen)
+    endpoint = full_endpoint(listen)
+    if team := find_team(name, robots):
+        team = replace(team.all_of(profile) if profile else team, by_hand=team.by_hand or by_hand)
+        run_team_bench(team, endpoint, folder, duration or inf, no_daemon, faults or [])
+        return
+    scenario, profile = find_alone(name), profile or "aroco"
     scenario = replace(scenario, faults=tuple(map(parse_fault, faults or ())))
     machine = load_profile(profile)
     relayed = any(INJECTIONS[fault.name].damage.link_cut for fault in scenario.faults)
     for fault in scenario.faults:
-        _check_possible(fault, not no_daemon, relayed)
+        console.check_possible(fault, not no_daemon, relayed)
     folder.mkdir(parents=True, exist_ok=True)
-    with suppress(KeyboardInterrupt), ExitStack() as stack:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                previous = signal.signal(number, signal.default_int_handler)
-                stack.callback(signal.signal, number, previous)
+    with console.until_interrupted() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="fieldflock-bench-")))
         settings = status_settings(machine, scratch)
         bench = Bench(scenario, override(machine, dict(map(parse_setting, settings))))
@@ -88,30 +91,25 @@ def command(
         print(f"Simulated vehicle, {scenario.name}: {scenario.summary}", flush=True)
         options = ["--profile", profile, "--name", "bench", *bench.port_options]
         options += ["--listen", listening, *(word for each in settings for word in ("--set", each))]
-        daemon = None
+        daemons = {}
         if no_daemon:
             print(f"Start the daemon with:\n  {plain(shlex.join(['fieldflock', 'run', *options]))}")
         else:
-            daemon = stack.enter_context(closing(DaemonProcess(options, folder / "daemon.log")))
+            daemon = DaemonProcess(options, folder / "daemon.log", new_run_folder(folder) / "bench")
+            daemons["bench"] = stack.enter_context(closing(daemon))
             daemon.wait_until_listening()
             print(plain(f"The daemon listens on {endpoint}, and logs to {daemon.log}."))
+            print(plain(f"Its field log, for `report` and `replay`, is in {daemon.state}."))
         # Only now: a bench that found its endpoint taken must leave the other one's path alone.
         path = write_path(folder, scenario.waypoints(seed=0))
         fence = write_fence(folder, corridor(scenario, machine.body), scenario.course.origin)
         fenced = any(fault.name in FENCE_INJECTIONS for fault in scenario.faults)
         guards = ["--fence", str(fence)] * fenced + ["--heartbeat", "2"] * relayed
         _suggest(path, guards, endpoint, by_hand)
-        _watch(bench, daemon, duration or inf, by_hand, relayed)
+        benches = {"bench": bench}
+        console.watch(benches, daemons, lambda: _truth(bench), duration or inf, by_hand, relayed)
     print("Where the simulated vehicle truly went, against the scenario's course:")
     print("\n".join(figure_lines(bench.machine.scorer.figures(), scenario.settling_m)))
-
-
-def _check_possible(fault: Planned, own_daemon: bool, relayed: bool) -> None:
-    damage = INJECTIONS[fault.name].damage
-    if damage.frozen and not own_daemon:
-        raise UserError(f"{fault.name} freezes the bench's own daemon: leave out --no-daemon")
-    if damage.link_cut and not relayed:
-        raise UserError(f"to cut the link, start the bench with --fault {fault.name}@SECONDS")
 
 
 def _suggest(path: Path, guards: list[str], endpoint: str, by_hand: bool) -> None:
@@ -122,57 +120,17 @@ def _suggest(path: Path, guards: list[str], endpoint: str, by_hand: bool) -> Non
     implied = endpoint == DEFAULT_ENDPOINT and "FIELDFLOCK_ROBOT" not in os.environ
     robot = [] if implied else ["--robot", endpoint]
     print("In another terminal, in this folder, try:")
-    for call in calls:
-        print(f"  {plain(shlex.join(['fieldflock', *call, *robot]))}")
+    console.print_calls([[*call, *robot] for call in calls])
     if by_hand:
-        when = "when you press Enter" if sys.stdin.isatty() else f"in {_HAND_WAITS_S:.0f} s"
+        when = console.when_driver_sets_off()
         print(f"The driver sets off {when}. To follow the recording, start a new bench.")
     print("Type a fault here, such as rtk_lost or gnss_stale+3; `clear` ends them all.")
     print("Ctrl-C ends the bench.", flush=True)
 
 
-def _watch(
-    bench: Bench, daemon: DaemonProcess | None, duration_s: float, by_hand: bool, relayed: bool
-) -> None:
-    progress, began, arrived = ProgressLine(), time.monotonic(), False
-    keyboard, acting = Keyboard(), set[str]()
-    try:
-        while (elapsed := time.monotonic() - began) < duration_s:
-            if daemon:
-                daemon.check()
-                daemon.freeze(bench.machine.plant.damage.frozen)
-            if not bench.alive:
-                raise UserError("the simulated vehicle failed")
-            lines = keyboard.lines()
-            for line in filter(None, lines):
-                try:
-                    _inject(line, bench, daemon is not None, relayed)
-                except UserError as error:
-                    for part in str(error).split("\n"):
-                        progress.say(part)
-            before, acting = acting, {each.name for each in bench.machine.faults.active}
-            for name in sorted(before ^ acting):
-                progress.say(f"{name}: {INJECTIONS[name].summary if name in acting else 'over'}")
-            may_go = "" in lines if sys.stdin.isatty() else elapsed >= _HAND_WAITS_S
-            if by_hand and not bench.hand and may_go:
-                bench.drive_by_hand()
-            if bench.hand and bench.hand.finished and not arrived:
-                arrived = True
-                progress.say("The driver has reached the end of the course.")
-            mark = bench.machine.scorer.marks[-1]
-            progress.show(
-                f"Truth: {mark.along_m:5.1f} m along, {mark.truth.speed:5.2f} m/s, "
-                f"lateral error {100 * mark.lateral_m:+.1f} cm"
-            )
-            time.sleep(_REFRESH_S)
-    finally:
-        progress.clear()
-
-
-def _inject(line: str, bench: Bench, own_daemon: bool, relayed: bool) -> None:
-    if line.lower() == "clear":
-        bench.machine.faults.clear()
-        return
-    fault = parse_fault(line, default_at_s=0.0)
-    _check_possible(fault, own_daemon, relayed)
-    bench.machine.faults.add(fault)
+def _truth(bench: Bench) -> str:
+    mark = bench.machine.scorer.marks[-1]
+    return (
+        f"{mark.along_m:5.1f} m along, {mark.truth.speed:5.2f} m/s, "
+        f"lateral error {100 * mark.lateral_m:+.1f} cm"
+    )

@@ -33,7 +33,7 @@ def command(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the CSV file.")] = False,
 ) -> None:
-    """Write a page about a log: map, errors, speed, sideslip, faults and tick timing."""
+    """Write a page about logs: map, errors, gaps, speed, sideslip, faults and tick timing."""
     opened = open_logs(logs)
     page = output or Path(f"{opened[0].path.stem}.html")
     check_destination(page)

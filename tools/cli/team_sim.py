@@ -13,6 +13,7 @@ from tools.sim.team_scenarios import TeamScenario
 from tools.sim.wlan import GOOD_LINK, Link, parse_cut
 
 _LONGEST_DELAY_MS = 5000
+_PROGRESS_AFTER = 3000  # ticks of any robot; a shorter run is over before anyone wonders
 
 
 def link_of(loss: float | None, delay: float | None, jitter: float | None) -> Link:
@@ -53,7 +54,8 @@ def run_team(
     try:
         while not run.over:
             run.run_for(0.5)
-            progress.show(f"The leader has driven {run.driven_m:.0f} m")
+            if run.world.ticks * len(names) > _PROGRESS_AFTER:
+                progress.show(f"The leader has driven {run.driven_m:.0f} m")
     finally:
         progress.clear()
     result = run.result()

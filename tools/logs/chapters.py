@@ -10,6 +10,7 @@ from agent.estimation.period import PERIOD
 from agent.geometry.arrays import Array
 from agent.geometry.geodesy import to_globe, to_plane
 from agent.geometry.route import Origin
+from tools.logs.gaps import gap_blocks
 from tools.logs.history import MOVING, History
 from tools.logs.table import utc
 from tools.report.page import Block, Cards, Chapter, Table
@@ -39,7 +40,9 @@ def chapters_of(histories: Sequence[History], remarks: Sequence[str]) -> list[Ch
             Chapter(f"{prefix}Tick timing", _timing(history, axis)),
         ]
     notes = [Chapter("About the files", remarks)] if remarks else []
-    return [*summaries, Chapter("Map", _map(histories)), *details, *notes]
+    blocks = gap_blocks(histories, *max(map(_unit, histories), key=lambda unit: unit[1]))
+    gaps = [Chapter("Gaps", blocks)] if blocks else []
+    return [*summaries, Chapter("Map", _map(histories)), *gaps, *details, *notes]
 
 
 def elapsed(seconds: float) -> str:

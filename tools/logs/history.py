@@ -38,8 +38,12 @@ NUMBERS = (
     "correction_age_s",
     "tick_interval_ms",
     "tick_work_ms",
+    "wanted_gap_m",
+    "gap_error_m",
+    "leader_age_s",
 )
 WORDS = ("mode", "fix", "job", "faults", "events")
+LISTEN_EVERY = 10  # ticks: enough messages to line two logs up
 MOVING = ("driving", "stopping")
 
 _Fields = dict[str, Any]
@@ -64,10 +68,21 @@ class _Told(Struct):
     command: _Fields
     status: _Fields
     events: list[_Fields] = []
+    announcement: list[Any] | None = None  # as `_Heard.state`
 
 
 class _Ordered(Struct):
     orders: list[_Fields] = []
+
+
+class _Heard(Struct):
+    time: float
+    state: list[Any]  # the sender's name, its birth, its clock, ...
+
+
+class _Listened(Struct):
+    time: float
+    peers: list[_Heard] = []
 
 
 class _WithJob(Struct):
@@ -89,6 +104,8 @@ class History:
         self.happenings: list[Happening] = []
         self.breaks: list[int] = []  # rows that do not follow on from the one before
         self.plans: dict[str, Plan] = {}  # by the job's id, for jobs that were taken
+        self.monotonic = array("d")  # the stamp on what it sent at each row; NaN in old logs
+        self.heard: dict[str, list[tuple[float, float]]] = {}  # some stamps, and their `time_s`
         self._numbers = {name: array("d") for name in NUMBERS}
         self._texts: dict[str, str] = {}
         self._offered: dict[str, Plan] = {}
@@ -110,7 +127,11 @@ class History:
             if b'"job":' in tick.inputs:
                 for order in log.decode(tick.inputs, _Ordered).orders:
                     self._offer(order.get("job"))
-            self._add_row(tick, log.decode(tick.outputs, _Told), log.decode(tick.timing, dict))
+            told = log.decode(tick.outputs, _Told)
+            self._add_row(tick, told, log.decode(tick.timing, dict))
+            self.monotonic.append(told.announcement[2] if told.announcement else nan)
+            if count % LISTEN_EVERY == 0 and told.status.get("peers"):
+                self._note_heard(log.decode(tick.inputs, _Listened))
             self._next = (head.run, tick.number + 1)
             progress(log, len(self))
 
@@ -132,6 +153,11 @@ class History:
         elif row and (missing := tick.number - (number if run == head.run else 0)) > 0:
             absent = f"{missing} ticks before this are not in the files given."
             self.happenings.append(Happening(row, "warning", "log_gap", absent))
+
+    def _note_heard(self, inputs: _Listened) -> None:
+        for heard in inputs.peers:
+            arrival = self._numbers["time_s"][-1] + heard.time - inputs.time
+            self.heard.setdefault(heard.state[0], []).append((heard.state[2], arrival))
 
     def _offer(self, job: _Fields | None) -> None:
         if not job or "route" not in job or job["id"] in self.plans:
@@ -160,6 +186,7 @@ class History:
         # At rest the pilot repeats the last error; without a heading it is the antenna's.
         if status["mode"] not in MOVING or pose.get("heading_deg") is None:
             values["lateral_error_m"] = None
+        values |= _following(status)
         for name, column in self._numbers.items():
             value = values.get(name)
             column.append(nan if value is None else value)
@@ -183,6 +210,18 @@ class History:
             self._offered = {}
 
 
+def _following(status: _Fields) -> _Fields:
+    """Nothing unless it drives behind a leader: otherwise the pilot repeats its last error."""
+    team = status.get("team")
+    if not team or status["mode"] not in MOVING:
+        return {}
+    ages = [peer["age_s"] for peer in status["peers"] if peer["name"] == team["leader"]]
+    if not ages or not team["gap_error_m"]:  # exactly zero until it has placed its leader
+        return {}
+    error = team["gap_error_m"]
+    return {"wanted_gap_m": team["gap_m"], "gap_error_m": error, "leader_age_s": ages[0]}
+
+
 def read_histories(
     logs: Sequence[Log], progress: Callable[[Log, int], None] = lambda log, ticks: None
 ) -> list[History]:
@@ -192,7 +231,7 @@ def read_histories(
         if head := log.head:
             try:
                 histories.setdefault(head.name, History(head.name)).add(log, head, progress)
-            except (KeyError, TypeError, ValueError, msgspec.ValidationError) as error:
+            except (LookupError, TypeError, ValueError, msgspec.ValidationError) as error:
                 raise UserError(
                     f"{log.path} is from fieldflock {head.version}, and this version cannot "
                     f"report on it: {error!r}"

@@ -1,12 +1,15 @@
-"""How near the true outlines of a world's robots came to each other."""
+"""How near the true outlines of several machines came to each other."""
 
+from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
 import shapely
 from msgspec import Struct
 
-from tools.sim.world import World
+from agent.geometry.arrays import Array
+from profiles.schema import Profile
+from tools.sim.scoring import Mark
 
 
 class Proximity(Struct, frozen=True):
@@ -14,31 +17,30 @@ class Proximity(Struct, frozen=True):
     too_close: bool  # nearer than a profile's side clearance, or than its clearance straight ahead
 
 
-def _boxes(poses: np.ndarray, back: float, front: float, side: float) -> np.ndarray:
-    corners = np.array([back - 1j * side, front - 1j * side, front + 1j * side, back + 1j * side])
-    points = poses[:, :1] + corners * np.exp(1j * poses[:, 1:].real)
-    return np.asarray(shapely.polygons(np.stack((points.real, points.imag), axis=-1)))
-
-
-def proximity(world: World) -> Proximity:
-    """Of two robots or more. Whatever is towed counts as if in line."""
-    poses, outlines, zones = {}, {}, {}
-    for name, robot in world.robots.items():
-        truths = [mark.truth for mark in world.marks(name)]
-        poses[name] = np.array([(complex(each.east, each.north), each.heading) for each in truths])
-        profile = robot.machine.plant.profile
+class _Path:
+    def __init__(self, profile: Profile, marks: Sequence[Mark]) -> None:
+        self.safety, self.size = profile.safety, sum(profile.extent)
+        self.places = np.array([complex(mark.truth.east, mark.truth.north) for mark in marks])
+        self._facing = np.exp(1j * np.array([mark.truth.heading for mark in marks]))
         tail, nose, side = profile.extent
-        outlines[name] = _boxes(poses[name], -tail, nose, side)
-        zones[name] = _boxes(poses[name], nose, nose + profile.safety.peer_clearance_m, side)
+        self.outlines = self._boxes(-tail, nose, side)
+        self.zones = self._boxes(nose, nose + self.safety.peer_clearance_m, side)
+
+    def _boxes(self, back: float, front: float, side: float) -> Array:
+        corners = np.array([back, front, front, back]) + side * np.array([-1j, -1j, 1j, 1j])
+        points = self.places[:, None] + corners * self._facing[:, None]
+        return np.asarray(shapely.polygons(np.stack((points.real, points.imag), axis=-1)))
+
+
+def proximity(machines: Sequence[tuple[Profile, Sequence[Mark]]]) -> Proximity:
+    """Of two or more, marked at the same instants. Whatever is towed counts as if in line."""
     least, too_close = np.inf, False
-    for one, other in permutations(world.robots, 2):
-        profiles = [world[name].machine.plant.profile for name in (one, other)]
-        safety, apart = profiles[0].safety, np.abs(poses[one][:, 0] - poses[other][:, 0])
-        reach = sum(sum(profile.extent) for profile in profiles) + safety.peer_clearance_m
-        near = apart < min(apart.min(), least) + reach
+    for one, other in permutations([_Path(*machine) for machine in machines], 2):
+        apart = np.abs(one.places - other.places)
+        near = apart < min(apart.min(), least) + one.size + other.size + one.safety.peer_clearance_m
         if near.any():
-            distance = shapely.distance(outlines[one][near], outlines[other][near]).min()
+            distance = shapely.distance(one.outlines[near], other.outlines[near]).min()
             least = min(least, distance)
-            too_close |= bool(distance < safety.peer_side_clearance_m)
-            too_close |= bool(shapely.intersects(zones[one][near], outlines[other][near]).any())
+            too_close |= bool(distance < one.safety.peer_side_clearance_m)
+            too_close |= bool(shapely.intersects(one.zones[near], other.outlines[near]).any())
     return Proximity(float(least), too_close)

@@ -16,7 +16,6 @@ from agent.geometry.route import Route
 from agent.pilot.orders import FollowJob, Job, Order, Reshape, Resume, Start, Stop, Team, TrailJob
 from agent.pilot.team.messages import Shape
 from tools.sim.hand import HandDriver
-from tools.sim.proximity import proximity
 from tools.sim.robot import TICK_S
 from tools.sim.team_scenarios import Member, TeamScenario
 from tools.sim.team_scoring import Mask, MemberFigures, Trace, member_figures, traces_of, track_of
@@ -173,7 +172,7 @@ class TeamRun:
             member_figures(member, trace, member.name == self.leader, settled, stopping)
             for member, trace, settled in zip(scenario.members, traces, self.settled(), strict=True)
         ]
-        near, completed = proximity(world), self._arrived()
+        near, completed = world.proximity(), self._arrived()
         in_place = all(abs(trace.gap_error[-1]) < _ARRIVED_WITHIN_M for trace in traces)
         stops = {
             fault.name

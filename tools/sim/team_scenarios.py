@@ -9,6 +9,7 @@ from agent.pilot.team.messages import MOST_PEERS, Shape, Slot
 from profiles.errors import UserError
 from profiles.loader import load_profile, override
 from tools.sim.course import arc, lay_out, straight
+from tools.sim.injections import Planned
 from tools.sim.quirks import Quirks
 from tools.sim.scenarios import SCENARIOS, Scenario, catalogue, find_scenario
 from tools.sim.world import Resident
@@ -30,6 +31,7 @@ class Member(Struct, frozen=True):
     offset_m: float = 0.0
     quirks: Quirks = Quirks()
     joins_at_m: float = 0.0  # it gets its job once the leader has driven this far
+    faults: tuple[Planned, ...] = ()  # on the bench, timed from when it sets off
 
 
 class TeamScenario(Struct, frozen=True, kw_only=True):
@@ -50,6 +52,7 @@ class TeamScenario(Struct, frozen=True, kw_only=True):
         return replace(
             self.stage,
             quirks=member.quirks,
+            faults=member.faults,
             offset_m=member.offset_m,
             parked_along_m=self.stage.parked_along_m + room,
         )

@@ -16,6 +16,7 @@ from agent.pilot.orders import Answer, Order
 from agent.pilot.pilot import Pilot
 from profiles.schema import Profile
 from tools.sim.machine import STEPS_PER_TICK
+from tools.sim.proximity import Proximity, proximity
 from tools.sim.robot import TICK_S, Clock, SimulatedRobot
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Mark
@@ -66,6 +67,10 @@ class World:
     def marks(self, name: str) -> list[Mark]:
         """Where it truly was at the start, and after each tick."""
         return self[name].machine.scorer.marks
+
+    def proximity(self) -> Proximity:
+        """So far."""
+        return proximity([(self[n].machine.plant.profile, self.marks(n)) for n in self.robots])
 
     def tick(self) -> None:
         for name in self._in_turn:
