@@ -133,7 +133,7 @@ class Daemon:
     def end(self) -> None:
         """Commands zero speed at once; no tick follows."""
         self._ending.set()
-        self._devices.command(msgspec.structs.replace(self._command, speed=0.0))
+        self._devices.command(_halted(self._command))
 
     async def _keep_ticking(self) -> None:
         # The devices get one period to open their ports, or the first command would fail.
@@ -161,13 +161,12 @@ class Daemon:
         try:
             outputs = self._pilot.step(inputs)
         except Exception as error:
-            self.end()
             for note in self.after_failure:
                 note(inputs, error)
             raise
         self._command, self._status = outputs.command, outputs.status
         if (age := time.monotonic() - now) > STALE_AFTER_S and outputs.command.speed:
-            self._devices.command(msgspec.structs.replace(outputs.command, speed=0.0))
+            self._devices.command(_halted(self._command))
             log.warning("tick_stale", message=f"a tick took {age:.2f} s, so zero speed was sent")
         else:
             self._devices.command(outputs.command)
@@ -216,3 +215,7 @@ class Daemon:
             warnings=tuple(filter(None, (warning() for warning in self.warnings))),
             peer_links=self._peers.reports() if self._peers else (),
         )
+
+
+def _halted(command: Command) -> Command:
+    return msgspec.structs.replace(command, speed=0.0, implement=False)

@@ -5,7 +5,7 @@ import socket
 import struct
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import msgspec
 
@@ -41,9 +41,13 @@ def wait_until(condition, limit_s=30):
 
 
 def free_endpoint():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    """The port after it, which a daemon takes for its peers, is free too."""
+    while True:
+        with socket.socket() as probe, socket.socket() as after, suppress(OSError, OverflowError):
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+            after.bind(("127.0.0.1", port + 1))
+            return f"tcp://127.0.0.1:{port}"
 
 
 class FakePilot:

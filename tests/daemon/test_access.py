@@ -13,12 +13,14 @@ from agent.link.endpoints import split_endpoint
 from agent.link.gate import Gate
 from agent.link.keys import KeyFolder
 from agent.link.server import OperatorServer
+from agent.pilot.team.messages import Shape
 from profiles.errors import UserError
 from tests.daemon.fakes import RunningDaemon, free_endpoint, straight_job, wait_until
 from tests.daemon.keyed import keyed_site, make_folders
 from tools.client import KeyRefusedError, NoAnswerError, RefusedError, Robot
 
 ORDERS = [
+    messages.ReshapeTeam(Shape("a", (), 5, 5, 5, 5), "t"),
     messages.GetTicket(),
     messages.PutJob("u", 0, 4, b"FFJB"),
     messages.StartJob("u", "t"),

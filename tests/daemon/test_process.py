@@ -4,19 +4,23 @@ import gc
 import signal
 import socket
 import sys
+import time
 
 import msgspec
 import pytest
 
 from agent.pilot.pilot import Pilot
 from agent.pilot.tick import Event
-from agent.runtime import process
+from agent.runtime import daemon, process
 from tests.daemon.fakes import FakeDevices, FakePilot, free_endpoint
 from tools.cli.main import main
+from tools.logs.reader import Log
 
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capfd):
+    monkeypatch.setattr(daemon, "STALE_AFTER_S", 60)  # whatever the machine's load
+
     def start(at_third_tick, *options):
         """Gives the exit code, the log, the profile and the commanded speeds."""
         made = []
@@ -60,10 +64,32 @@ def test_a_signal_commands_zero_and_exits_cleanly(run, number):
     assert event.endswith(r"level='warning' event='tilt' message='Too\n\x1b[1msteep.'")
 
 
-def test_a_failing_tick_commands_zero_and_exits_with_1(run):
+def test_a_failing_tick_commands_zero_and_exits_with_1(run, tmp_path):
     code, log, _, speeds = run(lambda: 1 / 0)
     assert (code, speeds) == (1, [1, 1, 0])
     assert "ZeroDivisionError" in log
+    (file,) = tmp_path.glob("logs/*.mcap")
+    topics = [topic for topic, _ in Log(file).messages()]
+    assert (topics.count("/inputs"), topics.count("/outputs"), topics[-1]) == (3, 2, "/events")
+    assert len(list(Log(file).ticks())) == 2
+
+
+def test_a_command_that_has_gone_stale_is_not_sent(run, monkeypatch):
+    monkeypatch.setattr(daemon, "STALE_AFTER_S", 0.25)
+
+    def dawdle_and_end():
+        time.sleep(0.3)
+        signal.raise_signal(signal.SIGTERM)
+
+    _, log, _, speeds = run(dawdle_and_end)
+    assert set(speeds[2:]) == {0}
+    assert "tick_stale" in log
+
+
+def test_peers_come_from_the_environment(run, monkeypatch):
+    peers = [free_endpoint(), free_endpoint()]
+    monkeypatch.setenv("FIELDFLOCK_PEERS", " ".join(peers))
+    assert f"peers={peers}" in run(lambda: signal.raise_signal(signal.SIGTERM))[1]
 
 
 def test_the_environment_sets_it_up_and_it_logs_and_notifies(run, monkeypatch, tmp_path):

@@ -65,7 +65,7 @@ def command(
     ] = None,
     wait: WaitOption = False,
 ) -> None:
-    """Drive a path, from where the robot stands to its end, or keep station behind another robot."""
+    """Drive a path from where the robot stands to its end, or keep station behind a peer."""
     if not isfinite(offset):
         raise UserError(f"--offset must be a number of metres, not {offset}")
     if speed is not None and not (isfinite(speed) and speed > 0):

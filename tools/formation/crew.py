@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from agent.link.messages import StatusReply
 from profiles.errors import UserError
@@ -20,6 +20,11 @@ def refusal(headline: str, reasons: Iterable[tuple[str, object]]) -> UserError:
     return UserError("\n".join([headline, *(f"  {name}: {reason}" for name, reason in reasons)]))
 
 
+def _cause(error: UserError) -> UserError:
+    """Without the alarm that each robot's client has put round it."""
+    return error.__context__ if isinstance(error.__context__, UserError) else error
+
+
 class Crew:
     def __init__(self, roll: Roll, keys: Path | None = None) -> None:
         self.roll = roll
@@ -28,11 +33,13 @@ class Crew:
         self.driven = self.followers if roll.by_hand else self.names  # those that get a job
         self._keys = keys
         self._robots: dict[str, Robot] = {}
+        self._calls: list[Future[Any]] = []  # only an interrupt leaves any under way
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        wait(self._calls)
         for robot in self._robots.values():
             robot.close()
 
@@ -45,8 +52,12 @@ class Crew:
         self, names: list[str], call: Callable[[str], Result]
     ) -> tuple[dict[str, Result], dict[str, UserError]]:
         """Begun in order and run side by side, so that a silent robot holds up no other."""
-        with ThreadPoolExecutor(max(len(names), 1)) as pool:
-            calls = {name: pool.submit(call, name) for name in names}
+        pool, calls = ThreadPoolExecutor(max(len(names), 1)), {}
+        self._calls = [each for each in self._calls if not each.done()]
+        for name in names:
+            calls[name] = pool.submit(call, name)
+            self._calls.append(calls[name])
+        pool.shutdown(wait=False)
         results, failures = {}, {}
         for name, future in calls.items():
             try:
@@ -118,6 +129,7 @@ class Crew:
                 led, failures = self.try_each([self.leader], order)
                 answers = led | answers
         except KeyboardInterrupt:
+            wait(self._calls)  # or an order could follow the stop
             self._halt("STOP", names, [])
             raise UserError("interrupted, so the team was stopped") from None
         if not failures:
@@ -136,7 +148,9 @@ class Crew:
 
     def _halt(self, word: str, names: list[str], cancelled: list[str]) -> dict[str, str]:
         def halt(name: str) -> str:
-            return self.robot(name).cancel() if name in cancelled else self.robot(name).stop()
+            # A connection of its own: the usual one may be waiting for an answer.
+            with Robot(self.roll.endpoints[name], keys=self._keys) as robot:
+                return robot.cancel() if name in cancelled else robot.stop()
 
         answers, failures = self.try_each(names, halt)
         if failures:
@@ -144,7 +158,7 @@ class Crew:
             raise refusal(
                 f"{word} NOT ACKNOWLEDGED by {', '.join(failures)}: use the emergency stop."
                 + others,
-                ((name, error.__context__ or error) for name, error in failures.items()),
+                ((name, _cause(error)) for name, error in failures.items()),
             )
         if self.roll.by_hand and self.leader in answers:
             answers[self.leader] = "Any job of its own is stopped. A driver must stop it by hand."

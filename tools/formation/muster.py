@@ -92,6 +92,9 @@ class Muster:
             for name in crew.driven
             if not self._holds_job(name)
         ]
+        pose = self._statuses[crew.leader].pose
+        if self._route is None and (pose is None or pose.heading_deg is None):
+            reasons.append((crew.leader, "It has no trail yet. Drive it a few metres forward."))
         strangers = {
             member
             for name in crew.driven
@@ -122,6 +125,8 @@ class Muster:
         if self._route:
             run = _driven(crew.status(crew.leader).status) - _driven(self._statuses[crew.leader])
             shape = postponed(shape, run)
+        else:  # the leader may have a job of its own, with an offset that is not the team's
+            shape = replace(shape, slots=shape.slots[1:])
         crew.robot(crew.leader).reshape(shape)
         late, deadline = crew.followers, time.monotonic() + UPTAKE_S
         while late and time.monotonic() < deadline:
