@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from profiles.devices import Base, Gnss, Hitch, Imu
+from profiles.devices import Base, Gnss, Hitch, Imu, Lidar
 from profiles.section import NotNegative, Positive, Section
 
 PROFILE_FORMAT = 1
@@ -119,6 +119,30 @@ class Safety(Section, frozen=True, kw_only=True):
     resume_after_steady_fix: bool = False
 
 
+class Terrain(Section, frozen=True, kw_only=True):
+    """What ground the machine can take, and how it chooses its way. Used only with a map."""
+
+    max_roll_rate_deg_s: Positive = 11.5
+    max_pitch_rate_deg_s: Positive = 11.5
+    # The shortest stretch over which those rates are taken. Zero: as a rigid wheel rolls.
+    smoothing_m: Annotated[float, Meta(ge=0, le=3)] = 0.0
+    suspension_travel_m: Positive = 0.05  # of one wheel, up or down from the plane of all four
+    friction: Annotated[float, Meta(ge=0.1, le=1.5)] = 0.6
+    margin_m: Annotated[float, Meta(ge=0.05, le=1)] = 0.25  # beside what cannot be crossed
+    noise_m: Annotated[float, Meta(ge=0, le=0.05)] = 0.012  # the most that is put down to the map
+    # Of the criterion that chooses a way: for each m² off the line, each m/s lost over a metre,
+    # and each m² between the new way and the present one.
+    deviation_weight: Positive = 1.0
+    speed_weight: NotNegative = 2.0
+    change_weight: NotNegative = 0.3
+
+    def __post_init__(self) -> None:
+        if self.change_weight >= self.deviation_weight:
+            raise ValueError(
+                "change_weight must be less than deviation_weight, or it never returns"
+            )
+
+
 class Profile(Section, frozen=True, kw_only=True):
     format: Literal[1] = 1
     name: str
@@ -128,10 +152,12 @@ class Profile(Section, frozen=True, kw_only=True):
     gnss: Gnss
     imu: Imu
     base: Base
+    lidar: Lidar | None = None
     trailer: Trailer | None = None
     blade: Blade | None = None
     control: Control = Control()
     safety: Safety = Safety()
+    terrain: Terrain = Terrain()
 
     @property
     def max_curvature(self) -> float:
