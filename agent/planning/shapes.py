@@ -112,6 +112,7 @@ def plan_reshape(
     shape_id: str,
 ) -> Shape:
     """The soonest safe change, or a UserError. Both lists are in one order, the leader first."""
+    _check_steady(None, profiles, after, None, 0.0)
     notice = max(NOTICE_S * speed, LEAST_NOTICE)
     end = route.length if route else inf
     gaps, offsets, together = _window_lengths(profiles, before, after, speed)
@@ -137,7 +138,6 @@ def plan_reshape(
         _check_steady(route, profiles, after, speed, done)
         return shape
     if faults:
-        _check_steady(route, profiles, after, speed, end if route else 0.0)  # the plainer cause
         raise UserError(
             f"No safe way to the new shape was found. {faults[0]} "
             "Change in two steps, by way of a shape in which they can pass."

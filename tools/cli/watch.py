@@ -28,7 +28,7 @@ SILENT_S = 1.5  # an answer older than this is no longer shown as the present
 PRINT_EVERY_S = 1.0  # where the output is not a terminal
 
 _COLUMNS = ("Robot", "State", "Fix", "m/s", "Off line", "Job")
-_TEAM_COLUMNS = ("Peers", "Team", "Gap error")  # only where a robot has peers
+_TEAM_COLUMNS = ("Peers", "Team", "Off gap")  # only where a robot has peers
 _STYLES = {"driving": "green", "stopping": "yellow", "stopped": "yellow", "not ready": "yellow"}
 _ALARM = "bold red"
 
@@ -106,7 +106,7 @@ def view(lookouts: list[Lookout], now: float) -> Group:
     for title in (*_COLUMNS[:-1], *(_TEAM_COLUMNS if teamed else ()), _COLUMNS[-1]):
         table.add_column(
             title,
-            justify="right" if title in ("m/s", "Off line", "Gap error") else "left",
+            justify="right" if title in ("m/s", "Off line", "Off gap") else "left",
             no_wrap=title != "Job",
             overflow="fold",
         )
@@ -160,7 +160,8 @@ def _cells(reply: StatusReply) -> list[str]:
         side = "L" if job.lateral_error_m >= 0 else "R"
         error = f"{100 * abs(job.lateral_error_m):.0f} cm {side}"
         driven = f"{job.driven_m:.0f}/{job.length_m:.0f} m " if job.length_m else ""
-        cells += [error, f"{driven}{job.name}"]
+        crowded = driven and status.team  # a team's columns leave no room for the name
+        cells += [error, driven.strip() if crowded else f"{driven}{job.name}"]
     else:
         cells += ["", ""]
     return cells
@@ -174,7 +175,7 @@ def _team_cells(reply: StatusReply) -> list[str]:
         return [peers, "", ""]
     if team.leader == status.name:
         return [peers, "leads", ""]
-    return [peers, f"{team.leader[:32]} {-team.gap_m:z.1f} m", f"{100 * team.gap_error_m:+z.0f} cm"]
+    return [peers, f"{team.leader[:32]} {-team.gap_m:z.0f} m", f"{100 * team.gap_error_m:+z.0f} cm"]
 
 
 def _remarks(reply: StatusReply) -> Iterator[str]:

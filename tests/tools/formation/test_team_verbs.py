@@ -22,7 +22,6 @@ from tools.cli.main import main
 from tools.cli.watch import Lookout, view
 from tools.client import NoAnswerError, Robot
 from tools.sim.course import lay_out, straight
-from tools.sim.proximity import proximity
 from tools.sim.scenarios import Scenario
 from tools.sim.team_scenarios import TeamScenario, members_at
 from tools.sim.world import World
@@ -145,7 +144,7 @@ def test_a_team_starts_reshapes_stops_and_resumes(field, call):
     lookout, screen = Lookout("r3", Robot(ENDPOINTS["r3"])), Console(width=100, file=io.StringIO())
     lookout.ask()
     screen.print(view([lookout], lookout.heard[0]))
-    assert "2/2    r1 -10.0 m" in screen.file.getvalue()
+    assert "2/2    r1 -10 m" in screen.file.getvalue()
 
     call("formation", file, "stop")
     assert world.run_until(lambda: set(field.modes()) == {"stopped"}, 10)
@@ -161,7 +160,7 @@ def test_a_team_starts_reshapes_stops_and_resumes(field, call):
     world.run_for(3)
     robots = json.loads(call("formation", file, "status", "--json"))["robots"]
     assert all(robot["pose"]["speed_m_s"] > 0.5 for robot in robots.values())
-    assert not proximity(world).too_close
+    assert not world.proximity().too_close
 
 
 @pytest.mark.parametrize("refuser", ["r3", "r1"])

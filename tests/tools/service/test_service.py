@@ -161,3 +161,10 @@ def test_it_warns_of_what_the_hardening_hides():
     assert "hides /home" in warned("--executable", "/home/ann/.local/bin/fieldflock")
     assert "cannot reach /home/ann/keys" in warned("--keys", "/home/ann/keys")
     assert "by-id" in warned("--imu", "/dev/ttyUSB0")
+
+
+def test_peers_are_kept_in_one_variable_and_need_keys_off_loopback(root):
+    service("--root", root, "--peer", "localhost:7702", "--peer", "localhost:7704")
+    assert installed_settings(root).peers == "localhost:7702 localhost:7704"
+    with pytest.raises(UserError, match="peer r2 the daemon needs --keys"):
+        service("--root", root, "--peer", "r2")
