@@ -11,6 +11,7 @@ from profiles.schema import Profile, Trailer
 LOCK_SHARE = 0.8
 RATE_SHARE = 0.5
 GRIP_SHARE = 0.5
+TEAM_SPEED_SHARE = 0.85  # followers need the rest to close up
 FOLD_SHARE = 0.72  # of the jack-knife limit
 TURN_SPEED, APPROACH_SPEED = 1.75, 0.6  # m/s, as in Cariou et al. 2010
 LEAST_RADIUS = 1.5  # m; a tighter turn would not come through a path file exactly
@@ -59,11 +60,12 @@ def limits_for(profile: Profile, speed: float, offsets: tuple[float, ...] = (0.0
     inner, outer = 1 - reach / radius, 1 + reach / radius
     # How fast the line's curvature may change, in 1/m a second. It is worst for the inner machine.
     rate = RATE_SHARE * steering.max_rate / wheelbase * inner**2
-    speed = min(speed, drive.max_speed_m_s)
+    top_speed = drive.max_speed_m_s * (TEAM_SPEED_SHARE if reach else 1.0)
+    speed = min(speed, top_speed)
     turn_speed = min(
         speed,
         TURN_SPEED,
-        0.9 * drive.max_speed_m_s / outer,
+        top_speed / outer,
         sqrt(GRIP_SHARE * profile.control.max_lateral_acceleration_m_s2 * radius / outer),
         LONGEST_CLOTHOID * radius**2 * rate,
     )

@@ -1,5 +1,6 @@
 """`fieldflock plan`."""
 
+from math import radians
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -7,21 +8,32 @@ import msgspec
 import typer
 
 from agent.geometry.hitched import checked_point
+from agent.geometry.route import Origin
+from agent.planning.field import Wishes, plan_field
 from agent.planning.headland import plan_turn
+from agent.planning.line import trailer_line
 from profiles.errors import UserError
 from profiles.loader import load_profile
 from profiles.schema import Profile
-from tools.cli.terminal import plain
+from tools.cli.terminal import ProgressLine, plain
+from tools.formats.ab_lines import read_ab_line
+from tools.formats.boundaries import read_boundary, read_fence
 from tools.formats.plan_writing import holds_all, plan_text
 from tools.formats.plans import job_parts
+from tools.plans import crew
+from tools.plans.field_report import report_field, simulated_lines
 from tools.plans.saving import check_destinations, save
 from tools.plans.turn_report import report_turn
+from tools.sim.fieldwork import Site, drive_field
 
 command = typer.Typer(
     help="Plan a headland turn, or a whole field.", no_args_is_help=True, rich_markup_mode=None
 )
 
 WIDEST_SPACING_M = 200.0
+WIDTHS_M = 0.25, 60.0
+WIDEST_HEADLAND_M = 500.0
+MOST_ROBOTS = 16
 SLOWEST_M_S = 0.1
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -84,6 +96,111 @@ def turn(
     if point == "trailer" and not holds_all(output):
         lines.append("It is the trailer's line: follow it with --point trailer.")
     _show(report, lines, as_json)
+
+
+@command.command()
+def field(
+    boundary: Annotated[Path, typer.Argument(help="A polygon, holes and all: GeoJSON or CSV.")],
+    width: Annotated[float, typer.Option(metavar="M", help="That one robot works in a pass.")],
+    output: Output,
+    profile: ProfileOption = "aroco",
+    ab: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A straight path that one pass lies on.")
+    ] = None,
+    direction: Annotated[
+        float | None,
+        typer.Option(metavar="DEG", help="Of the passes, clockwise from north. Else the best."),
+    ] = None,
+    headland: Annotated[
+        float | None, typer.Option(metavar="M", help="Left unworked. Else what the turns need.")
+    ] = None,
+    kind: KindOption = "auto",
+    point: PointOption = "axle",
+    speed: Annotated[
+        float | None, typer.Option(metavar="M/S", help="On the passes. Else the profile's cruise.")
+    ] = None,
+    robots: Annotated[int, typer.Option(metavar="N", help="How many share the field.")] = 1,
+    team: Annotated[
+        Literal["blocks", "echelon"],
+        typer.Option(help="A block and a plan for each robot, or all side by side on one."),
+    ] = "blocks",
+    draw: DrawOption = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Then drive it in the simulator, and score that.")
+    ] = False,
+    as_json: JsonOption = False,
+    force: ForceOption = False,
+) -> None:
+    """Write the passes and turns for a field. Its boundary becomes the geofence."""
+    machine = load_profile(profile)
+    _check_range("--width", width, *WIDTHS_M, "m")
+    _check_range("--direction", direction, -360, 360, "degrees")
+    _check_range("--headland", headland, 0, WIDEST_HEADLAND_M, "m")
+    _check_range("--robots", robots, 1, MOST_ROBOTS, "robots")
+    _check_options(machine, point, speed, output, draw)
+    if ab and direction is not None:
+        raise UserError("--ab and --direction both set the direction. Give one.")
+    wishes = Wishes(
+        width=width,
+        speed=speed or machine.control.cruise_speed_m_s,
+        choice=kind,
+        direction=None if direction is None else radians(90 - direction),
+        headland=headland,
+        robots=robots,
+        team=team,
+    )
+    files, formation = crew.plan_files(output, wishes), crew.formation_file(output, wishes)
+    if (simulate or formation) and not holds_all(output):
+        option = "--simulate" if simulate else "--team echelon"
+        raise UserError(f"{option} needs the work sections and the boundary: write a .geojson.")
+    if formation and point == "trailer":
+        raise UserError("A team in echelon keeps its rear axles on the line. Leave out --point.")
+    inputs = [boundary, *filter(None, [ab])]
+    check_destinations([*files, *filter(None, [formation, draw])], inputs, force)
+
+    outline = read_boundary(boundary)
+    origin = Origin(*outline.outer[0].tolist())
+    read_fence(boundary, origin)  # refuses one that a robot could not take as its geofence
+    if ab:
+        through, along = read_ab_line(ab, origin)
+        wishes = msgspec.structs.replace(wishes, direction=along, through=through)
+    plan = plan_field(outline.area(origin), machine, wishes)
+    places, distance = crew.crew_of(plan, output, wishes)
+    named = str(formation) if formation else None
+    report = report_field(plan, origin, places, width, point, named, distance)
+    lines = [share.line for share in plan.shares]
+    if machine.trailer and point == "trailer":
+        lines = [trailer_line(line, machine.trailer) for line in lines]
+    contents = {
+        file: plan_text(file, line, origin, point, outline).encode()
+        for file, line in zip(files, lines, strict=True)
+    }
+    if formation:
+        contents[formation] = crew.formation_text(places).encode()
+    if draw:
+        from tools.plans.drawing import draw_field
+
+        areas = plan.field, plan.inner, plan.worked
+        contents[draw] = draw_field(areas, lines, plain(report.title), draw)
+    save(contents)
+
+    said = report.lines()
+    if not holds_all(output):
+        options = f"--fence {boundary}" + " --point trailer" * (point == "trailer")
+        said.append(f"A CSV has no work sections and no boundary: follow it with {options}.")
+    if not simulate:
+        return _show(report, said, as_json)
+    progress = ProgressLine()
+    work = drive_field(
+        Site(origin, plan.field, plan.inner, width),
+        crew.workers_of(places, machine, plan.limits.lead),
+        machine,
+        progress=lambda share: progress.show(f"Simulating: {100 * share:.0f} %"),
+    )
+    progress.clear()
+    _show(msgspec.structs.replace(report, simulated=work), said + simulated_lines(work), as_json)
+    if not work.completed:
+        raise UserError(work.stop_reason)
 
 
 def _check_range(option: str, value: float | None, least: float, most: float, unit: str) -> None:

@@ -1,0 +1,127 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+from typer.testing import CliRunner
+
+from agent.geometry.drivable import check_route
+from agent.geometry.fenced import check_fence
+from agent.geometry.geodesy import to_plane
+from agent.planning.shapes import check_shape
+from profiles.errors import UserError
+from tests.agent.planning.planned import (
+    NOTCHED,
+    ORIGIN,
+    assert_steerable,
+    write_field,
+    write_points,
+)
+from tools.cli.main import build
+from tools.formats.formation import read_formation
+from tools.formats.plans import job_parts
+
+TURN, FIELD = "turn track.csv --spacing 2", "field field.geojson --width 3"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_points(tmp_path / "track.csv", np.array([0, 20.0]), 1.75)
+    write_points(tmp_path / "bent.csv", np.array([0, 20, 40 + 5j]))
+    write_field(tmp_path / "field.geojson", NOTCHED)
+    return tmp_path
+
+
+def plan(words):
+    result = CliRunner().invoke(build("plan"), ["plan", *words.split()], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout) if "--json" in words else result.stdout
+
+
+def test_a_turn_as_csv_is_lat_lon_speed_with_each_stop_ending_its_leg(aroco):
+    said = plan("turn track.csv --kind fishtail --spacing -2 -o out.csv --draw out.png")
+    assert "Headland depth needed: 4.85 m" in said
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("out.csv").read_text().startswith("lat,lon,speed\n")
+    lat, lon, speed = np.loadtxt("out.csv", delimiter=",", skiprows=1).T
+    east, north = to_plane(ORIGIN, lat, lon)
+    assert_steerable(east + 1j * north, speed, aroco)
+    assert (east[-1], north[-1]) == pytest.approx((0, -2), abs=0.001)
+    assert np.flatnonzero(speed < 0)[0] - 1 == north.argmin()
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        ("turn track.csv --spacing 9 --kind fishtail -o x.csv", "has one for 0 to 6.3 m"),
+        (f"{TURN} --kind trailer -o x.csv", "aroco has no trailer"),
+        (f"{TURN} --kind fishtail --profile aroco-trailer -o x.csv", "jack-knife"),
+        (f"{TURN} --point trailer -o x.csv", "aroco has no trailer"),
+        ("turn track.csv --spacing nan -o x.csv", "--spacing must be from"),
+        (f"{TURN} -o x.kml", "must end in .geojson or .csv"),
+        (f"{TURN} -o x.csv --draw x.doc", "must end in .png"),
+        (f"{TURN} -o x.csv --draw no/x.png", "there is no folder"),
+        (f"{TURN} -o bent.csv", "already exists"),
+        (f"{TURN} -o track.csv --force", "is an input"),
+        ("field field.geojson --width 0 -o x.geojson", "--width must be from"),
+        (f"{FIELD} -o x.geojson --speed 9", "--speed must be from 0.1 to 3.5"),
+        (f"{FIELD} -o x.geojson --ab track.csv --direction 4", "Give one"),
+        (f"{FIELD} -o x.geojson --ab bent.csv", "line 3 is 2.5 m off the line"),
+        (f"{FIELD} -o x.csv --simulate", "write a .geojson"),
+        (f"{FIELD} -o x.geojson --robots 2 --team echelon --kind fishtail", "cannot reverse"),
+    ],
+)
+def test_a_refusal_says_why_and_touches_no_file(folder, words, complaint):
+    before = {file: file.read_bytes() for file in folder.iterdir()}
+    with pytest.raises(UserError, match=complaint):
+        plan(words)
+    assert {file: file.read_bytes() for file in folder.iterdir()} == before
+
+
+def test_force_replaces_a_file():
+    assert plan(f"{TURN} -o bent.csv --force --json")["stops"] == 2
+    assert len(Path("bent.csv").read_text().splitlines()) > 300
+
+
+def test_a_field_s_report_accounts_for_all_its_ground():
+    report = plan(f"{FIELD} --ab track.csv -o out.geojson --draw out.svg --json")
+    assert report["direction_deg"] == pytest.approx(90, abs=0.01)
+    assert report["field_ha"] == pytest.approx(NOTCHED.area / 1e4, abs=1e-3)
+    parts = report["worked_ha"] + report["unworked_headland_ha"] + report["missed_m2"] / 1e4
+    assert parts == pytest.approx(report["field_ha"], abs=1e-3)
+    assert "<svg" in Path("out.svg").read_text()
+
+
+def test_blocks_are_one_plan_for_each_robot():
+    report = plan(f"{FIELD} --direction 0 --robots 2 -o out.geojson --json")
+    assert [robot["file"] for robot in report["robots"]] == ["out-1.geojson", "out-2.geojson"]
+    assert all(Path(robot["file"]).exists() for robot in report["robots"])
+    assert report["least_distance_m"] > 10
+
+
+@pytest.mark.parametrize(("width", "robots"), [(3, 3), (1.5, 2), (6, 2)])
+def test_an_echelon_passes_the_checks_of_a_formation(folder, aroco, width, robots):
+    write_field(folder / "field.geojson", shapely.Polygon([(0, 0), (90, 0), (100, 70), (5, 75)]))
+    options = f"--width {width} --robots {robots} --team echelon --speed 2"
+    assert plan(f"field field.geojson {options} -o out.geojson --json")["covered_percent"] > 98
+    formation = read_formation(folder / "out.toml")
+    route, work, fence, _ = job_parts(formation.path, aroco)
+    check_shape(route, dict.fromkeys(formation.roll.endpoints, aroco), formation.slots)
+    assert np.diff([slot.offset_m for slot in formation.slots]) == pytest.approx(width)
+    assert min(work[0][0], route.length - work[-1][1]) > formation.slots[-1].gap_m
+    for slot in formation.slots:
+        check_route(route, aroco, slot.offset_m)
+        check_fence(route, fence, aroco, slot.offset_m)
+
+
+def test_a_concave_field_with_a_hole_is_driven_to_its_end_in_the_simulator(folder):
+    outer = [(0, 0), (58, 0), (58, 33), (40, 33), (38, 44), (0, 44)]
+    write_field(folder / "field.geojson", shapely.Polygon(outer, [[(21, 21), (23, 21), (22, 23)]]))
+    report = plan("field field.geojson --width 7 --speed 3 -o out.geojson --simulate --json")
+    driven = report["simulated"]
+    assert driven["completed"]
+    assert driven["covered_percent"] >= 98
+    assert driven["least_clearance_m"] > 1.0
+    assert driven["lateral_max_m"] < 0.15
