@@ -33,7 +33,7 @@ def read_text(file: Path, max_bytes: int = MEGABYTE, words_matter: bool = False)
         raise UserError(f"Cannot read {file}: {error.strerror}.") from None
     if too_large or len(data) > max_bytes:
         raise UserError(f"{file} is larger than the limit of {max_bytes / MEGABYTE:g} MB.")
-    encoding = _wide_encoding(data)
+    encoding = wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -49,7 +49,7 @@ def read_text(file: Path, max_bytes: int = MEGABYTE, words_matter: bool = False)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, by its mark or by where the zero bytes of ASCII characters fall."""
     for mark, encoding in MARKS:
         if data.startswith(mark):

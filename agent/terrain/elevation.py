@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from profiles.errors import UserError
+
 TILE = 32  # cells along a tile's side
 NODES = TILE + 1  # neighbours both hold their common edge, so a cell's corners are in one tile
 UNKNOWN = -32768
@@ -26,3 +28,8 @@ class Elevation(Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def tiles(self) -> int:
         return len(self.keys) // 8
+
+
+def check_corridor(metres: float) -> None:
+    if not 0 <= metres <= WIDEST_CORRIDOR:
+        raise UserError(f"--corridor must be 0 to {WIDEST_CORRIDOR:g} m, not {metres:g}")

@@ -18,6 +18,7 @@ from agent.terrain.elevation import (
 from profiles.errors import UserError
 
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 FURTHEST_NODE = 2.0**30
 HIGHEST_MM = 10_000_000
 
@@ -66,7 +67,8 @@ class Surveyed:
             return self._search(row * KEY_STRIDE + column)
         # Many points in few tiles, as at every tick: search once for each tile.
         keys = (south + np.arange(height))[:, None] * KEY_STRIDE + west + np.arange(width)
-        return self._search(keys.ravel()).take((row - south) * width + column - west)
+        tiles: Indices = self._search(keys.ravel()).take((row - south) * width + column - west)
+        return tiles
 
     def _search(self, keys: Indices) -> Indices:
         place = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
@@ -88,6 +90,12 @@ def split(
     return east.shape, along(east), along(north)
 
 
+def tile_places(keys: Indices) -> tuple[Indices, Indices]:
+    """Columns and rows."""
+    rows = (keys + KEY_STRIDE // 2) // KEY_STRIDE
+    return keys - rows * KEY_STRIDE, rows
+
+
 def check_elevation(elevation: Elevation) -> None:
     """For bytes that came from elsewhere. Any int16 is a valid node, so those are not read."""
     finest, coarsest = CELL_RANGE
@@ -103,8 +111,7 @@ def check_elevation(elevation: Elevation) -> None:
     if sizes != (8 * tiles, 4 * tiles, (TILE_BYTES - 12) * tiles):
         raise UserError("the elevation map is damaged: its parts are not of the same tiles")
     keys = np.frombuffer(elevation.keys, dtype="<i8")
-    rows = (keys + KEY_STRIDE // 2) // KEY_STRIDE
-    places = np.abs(np.stack([rows, keys - rows * KEY_STRIDE]))
+    places = np.abs(np.stack(tile_places(keys)))
     if (keys[1:] <= keys[:-1]).any() or places.max() >= FURTHEST_NODE / TILE - 1:
         raise UserError("the elevation map is damaged: its tiles are out of order or of range")
     if np.abs(np.frombuffer(elevation.bases, dtype="<i4").astype(float)).max() > HIGHEST_MM:

@@ -9,7 +9,7 @@ from agent.geometry.arrays import Array
 from agent.geometry.curve import COURSE, EAST, NORTH, Curve
 from agent.geometry.route import Route
 from agent.terrain.elevation import KEY_STRIDE, NODES, TILE, UNKNOWN, Elevation
-from agent.terrain.ground import HIGHEST_MM, Indices
+from agent.terrain.ground import HIGHEST_MM, Indices, tile_places
 
 HeightFunction = Callable[[Array, Array], Array]  # east, north; NaN where it is unknown
 BEYOND_ENDS = 6.0  # m: the machine's nose, and its trailer
@@ -54,13 +54,9 @@ def _spine(curve: Curve, spacing: float, beyond: float) -> Array:
     return points
 
 
-def tile_places(keys: Indices) -> tuple[Indices, Indices]:
-    """Columns and rows."""
-    rows = (keys + KEY_STRIDE // 2) // KEY_STRIDE
-    return keys - rows * KEY_STRIDE, rows
-
-
-def fill_tiles(keys: Indices, height: HeightFunction, cell: float) -> Elevation:
+def fill_tiles(
+    keys: Indices, height: HeightFunction, cell: float, slopes_only: bool = False
+) -> Elevation:
     """Asks for a few neighbouring tiles at a time. Tiles that are wholly unknown are left out."""
     columns, rows = tile_places(keys)
     nodes = np.empty((len(keys), NODES, NODES), dtype="<i2")
@@ -82,6 +78,5 @@ def fill_tiles(keys: Indices, height: HeightFunction, cell: float) -> Elevation:
             # What is 32 m above or below most of its tile is no ground to drive on.
             nodes[place] = np.where(np.abs(above) < -UNKNOWN, above, UNKNOWN)
     kept = nodes.max(axis=(1, 2)) > UNKNOWN
-    return Elevation(
-        cell, keys[kept].astype("<i8").tobytes(), bases[kept].tobytes(), nodes[kept].tobytes()
-    )
+    packed_keys = keys[kept].astype("<i8").tobytes()
+    return Elevation(cell, packed_keys, bases[kept].tobytes(), nodes[kept].tobytes(), slopes_only)

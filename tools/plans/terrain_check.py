@@ -50,7 +50,7 @@ class TerrainReport(Struct, frozen=True, kw_only=True):
     corridor_m: float
     slopes_only: bool
     blocked: bool  # by an obstacle with no way round
-    max_roll_deg: float | None  # on the known ground of the line
+    max_roll_deg: float | None  # where the line can be driven
     max_pitch_deg: float | None
     obstacles: list[Stretch]
     slow: list[Stretch]
@@ -102,8 +102,8 @@ def check_ground(
         corridor_m=job.corridor_m,
         slopes_only=job.ground.slopes_only,
         blocked=any(each.way_round_m is None for each in obstacles),
-        max_roll_deg=_steepest([leg.found.roll for leg in legs]),
-        max_pitch_deg=_steepest([leg.found.pitch for leg in legs]),
+        max_roll_deg=_steepest([leg.found.roll[leg.found.reason == 0] for leg in legs]),
+        max_pitch_deg=_steepest([leg.found.pitch[leg.found.reason == 0] for leg in legs]),
         obstacles=obstacles,
         slow=slow,
         warnings=warnings,
@@ -203,5 +203,5 @@ def _stretch(
 
 
 def _steepest(angles: list[Array]) -> float | None:
-    most = np.fmax.reduce(np.abs(np.concatenate(angles)))
+    most = np.fmax.reduce(np.abs(np.concatenate(angles)), initial=np.nan)
     return None if np.isnan(most) else round(float(np.degrees(most)), 1)

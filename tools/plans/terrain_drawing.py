@@ -56,7 +56,8 @@ def _relief(
         return  # on a long path the strip is thinner than a dot
     rises = np.nan_to_num(np.gradient(heights, dot))
     normals = np.dstack([-2 * rises[1], 2 * rises[0], np.ones_like(heights)])
-    light = normals @ LightSource(315, 45).direction / np.linalg.norm(normals, axis=2)
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    light = normals @ LightSource(315, 45).direction * normals[..., 2]  # any steep face is dark
     image = axes.imshow(heights, extent=bounds, cmap=EARTH)
     axes.imshow(
         np.zeros_like(heights), extent=bounds, cmap="gray", alpha=(0.7 - light).clip(0, 0.6)
@@ -89,7 +90,7 @@ def _line(figure: Figure, axes: Axes, legs: list[CheckedLeg], report: TerrainRep
     for text, distance, colour in marks:
         place = (float(np.interp(distance, along, east)), float(np.interp(distance, along, north)))
         axes.plot(*place, "o", color=colour, markersize=5)
-        axes.annotate(text, place, (-6, 8), textcoords="offset points", color=colour, ha="right")
+        axes.annotate(text, place, (-4, -16), textcoords="offset points", color=colour, ha="right")
 
 
 def _traces(speeds: Axes, tilts: Axes, legs: list[CheckedLeg], report: TerrainReport) -> None:
@@ -111,7 +112,7 @@ def _traces(speeds: Axes, tilts: Axes, legs: list[CheckedLeg], report: TerrainRe
                 spans, (0, 1), transform=axes.get_xaxis_transform(), color=RED, alpha=0.2
             )
         axes.set_xlim(0, along[-1])
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
         axes.grid(alpha=0.3)
     speeds.set(ylabel="speed (m/s)", ylim=(0, None))
     tilts.set(ylabel="tilt (°)", xlabel="along the path (m)")

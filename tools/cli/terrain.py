@@ -1,0 +1,110 @@
+"""`fieldflock terrain`."""
+
+from math import isfinite
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from agent.geometry.drivable import check_route
+from agent.terrain.elevation import check_corridor
+from agent.terrain.ground import Surveyed
+from profiles.errors import UserError
+from profiles.loader import load_profile
+from tools.cli.terminal import plain
+from tools.cli.terrain_options import (
+    CorridorOption,
+    DemCrsOption,
+    DemUnitOption,
+    SlopesOnlyOption,
+    warn,
+)
+from tools.formats.raster_strip import Dem, read_strip
+from tools.jobs import path_job
+from tools.plans.saving import check_destinations, save
+from tools.plans.terrain_check import Stretch, TerrainReport, check_ground
+
+command = typer.Typer(
+    help="Check a path against an elevation raster.", no_args_is_help=True, rich_markup_mode=None
+)
+
+BLOCKED = 3  # 1 is an error, and 2 a wrong option
+MOST_LINES = 20
+
+
+@command.command()
+def check(
+    file: Annotated[Path, typer.Argument(metavar="PATH", help="The path or plan.")],
+    dem: Annotated[
+        Path, typer.Option(metavar="FILE", help="The ground: a GeoTIFF or an ESRI ASCII grid.")
+    ],
+    profile: Annotated[
+        str, typer.Option(metavar="NAME", help="A shipped profile, or a TOML file.")
+    ] = "aroco",
+    offset: Annotated[
+        float, typer.Option(metavar="M", help="This far left of the path; negative is right.")
+    ] = 0.0,
+    corridor: CorridorOption = 0.0,
+    dem_crs: DemCrsOption = None,
+    dem_unit: DemUnitOption = None,
+    slopes_only: SlopesOnlyOption = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Draw it: .png, .svg or .pdf."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a picture that exists.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+) -> None:
+    """Find the admissible speed along a path. Exits with 3 if the path is blocked."""
+    if not isfinite(offset):
+        raise UserError(f"--offset must be a number of metres, not {offset}")
+    check_corridor(corridor)
+    if output:
+        if output.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise UserError(f"{output}: a picture's name ends in .png, .svg or .pdf.")
+        check_destinations([output], [file, dem], force)
+    machine = load_profile(profile)
+    job = msgspec.structs.replace(path_job(file, machine), offset_m=offset, corridor_m=corridor)
+    check_route(job.route, machine, offset, job.point)
+    warnings = ["The trailer's own wheels are not checked."] if machine.trailer else []
+    source = Dem(dem, dem_crs, dem_unit, slopes_only)
+    strip = read_strip(source, job, machine, warnings.append, partly=True)
+    report, legs = check_ground(msgspec.structs.replace(job, ground=strip), machine, warnings)
+    if output:
+        from tools.plans.terrain_drawing import draw_check
+
+        title = plain(f"{job.name} on {dem.name}, for {machine.name}")
+        save({output: draw_check(Surveyed(strip), report, legs, title, output)})
+    for warning in warnings:
+        warn(warning)
+    print(
+        msgspec.json.encode(report).decode() if as_json else "\n".join(map(plain, _lines(report)))
+    )
+    raise typer.Exit(BLOCKED if report.blocked else 0)
+
+
+def _lines(report: TerrainReport) -> list[str]:
+    lines = [f"{report.length_m:.1f} m of path, for {report.profile}."]
+    if report.max_roll_deg is not None:
+        lines[0] += (
+            f" Up to {report.max_roll_deg:g}° of roll and {report.max_pitch_deg:g}° of pitch."
+        )
+    for heading, stretches in (("Slow", report.slow), ("Cannot be crossed", report.obstacles)):
+        if stretches:
+            lines += [f"{heading}:", *(_line(each, report) for each in stretches[:MOST_LINES])]
+        if len(stretches) > MOST_LINES:
+            lines.append(f"  and {len(stretches) - MOST_LINES} more; --json lists them all")
+    if stop := next((each for each in report.obstacles if each.way_round_m is None), None):
+        advice = "" if report.corridor_m else " --corridor M looks for a way round."
+        return [*lines, f"Blocked at {stop.from_m:.1f} m ({stop.lat:.7f}, {stop.lon:.7f}).{advice}"]
+    return [*lines, "Its slopes can be driven." if report.slopes_only else "It can be driven."]
+
+
+def _line(stretch: Stretch, report: TerrainReport) -> str:
+    place, way = f"  {stretch.from_m:6.1f} to {stretch.to_m:6.1f} m", stretch.way_round_m
+    if stretch.speed_m_s:
+        return f"{place}  {stretch.speed_m_s:.2f} m/s for {stretch.words}"
+    if way is None:
+        return f"{place}  {stretch.words}{'; no way round' if report.corridor_m else ''}"
+    return f"{place}  {stretch.words}; round it {abs(way):g} m {'left' if way > 0 else 'right'}"
