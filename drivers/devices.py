@@ -10,6 +10,7 @@ from drivers.base.driver import BaseDriver
 from drivers.gnss.codec import GnssCodec
 from drivers.hitch import HitchLineCodec
 from drivers.imu.xsens import XsensCodec
+from drivers.lidar.driver import LidarDriver
 from drivers.readings import Command, Reading
 from drivers.sensor import Sensor
 from profiles.errors import UserError
@@ -32,7 +33,7 @@ class Devices:
         on_bytes: Callable[[str, float, bytes], None] | None = None,
     ) -> None:
         report, tap = _guarded(on_reading), _guarded(on_bytes or (lambda *_: None))
-        self._sensors = [
+        self._sensors: list[Sensor | LidarDriver] = [
             Sensor("gnss", profile.gnss, partial(GnssCodec, profile.gnss), report, tap),
             Sensor("imu", profile.imu, partial(XsensCodec, profile.imu), report, tap),
         ]
@@ -40,6 +41,8 @@ class Devices:
             self._sensors.append(
                 Sensor("hitch", hitch, partial(HitchLineCodec, hitch), report, tap)
             )
+        if profile.lidar:  # its packets are not tapped: they come to 3 GB an hour
+            self._sensors.append(LidarDriver(profile.lidar, report))
         self._base = BaseDriver(profile, report, tap)
         _check_distinct(profile)
 

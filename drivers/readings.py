@@ -9,7 +9,7 @@ from typing import Literal
 from msgspec import Struct
 
 FixKind = Literal["single", "dgps", "rtk_float", "rtk_fixed"]
-Device = Literal["gnss", "imu", "base", "hitch"]
+Device = Literal["gnss", "imu", "base", "hitch", "lidar"]
 Vector = tuple[float, float, float]
 
 
@@ -56,6 +56,15 @@ class HitchAngle(_Reading, frozen=True):
     angle: float | None  # trailer's heading minus the machine's; None: the wire is broken
 
 
+class Scan(_Reading, frozen=True):
+    """One turn of the lidar, thinned to the columns of its view: see drivers.lidar.scan."""
+
+    age: float  # at `time`, of the middle column
+    sweep: float  # seconds from the leftmost column to the rightmost
+    first_azimuth: float  # of the rightmost, leftwards from the sensor's front
+    ranges: str
+
+
 class BaseState(_Reading, frozen=True):
     """Sent only by bases that report a mode or a fault word."""
 
@@ -83,6 +92,7 @@ Reading = (
     | Odometry
     | SteeringAngle
     | HitchAngle
+    | Scan
     | BaseState
     | PortState
     | SendFailure

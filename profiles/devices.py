@@ -89,3 +89,23 @@ class Hitch(Section, frozen=True, kw_only=True):
             raise ValueError("deg_per_count cannot be 0")
         if not self.valid_counts[0] < self.zero_counts < self.valid_counts[1]:
             raise ValueError("zero_counts must lie between the two valid_counts")
+
+
+class Lidar(Section, frozen=True, kw_only=True):
+    """A Velodyne VLP-16."""
+
+    port: str = ""  # ADDRESS:PORT of this computer, to which it sends
+    sender: str = ""  # its own address, if packets from any other are to be passed over
+    position_m: tuple[float, float, float]  # forward, left, up from the ground under the rear axle
+    mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)  # its roll, pitch, yaw on the body
+    view_deg: tuple[float, float] = (-60.0, 60.0)  # the azimuths used, leftwards from its own front
+    headroom_m: Positive = 2.5  # what is higher above the machine's wheels is passed under
+    # Ahead of the nose, the ground that it cannot see is taken as level with the wheels, once.
+    blind_start_m: Annotated[float, Meta(ge=0, le=5)] = 0.0
+
+    def __post_init__(self) -> None:
+        right, left = self.view_deg
+        if not (right >= -360 and left <= 360 and 60 <= left - right <= 340):
+            raise ValueError("view_deg must go from right to left, over 60 to 340 degrees")
+        if self.position_m[2] <= 0:
+            raise ValueError("position_m must be above the ground")

@@ -138,6 +138,18 @@ FAULTS = {
     "no_progress": Fault(
         "stop", "The machine does not advance as commanded", "Look for what holds it back."
     ),
+    "no_way_through": Fault(
+        "stop", "There is no way through", "Clear it, widen --corridor, or drive past by hand."
+    ),
+    "no_room_to_start": Fault(
+        "stop",
+        "Creeping to find the heading could meet an obstacle",
+        "Drive 1 m by hand first, or park in the open.",
+    ),
+    "waiting_for_map": Fault("warn", "Waiting to see the ground", "It drives on once it has."),
+    "ground_unknown": Fault(
+        "stop", "The ground ahead is not on the map", "Map it, or drive past by hand."
+    ),
     "hitch_stale": Fault("stop", "No hitch angle", "Check the sensor's port.", blind=True),
     "hitch_broken": Fault(
         "stop", "The hitch sensor reads outside its range", "Look for a broken wire.", blind=True
@@ -151,6 +163,9 @@ FAULTS = {
     "hitch_angle_high": Fault("warn", "Slowing for the hitch angle", "Plan a wider turn."),
     "jack_knife": Fault(
         "stop", "The trailer is about to jack-knife", "Straighten it by driving forward by hand."
+    ),
+    "lidar_stale": Fault(
+        "stop", "No usable scans from the lidar", "Check its cable, its address and its window."
     ),
     "waiting_for_team": Fault("warn", "Waiting for the team", "It drives on when they do."),
     "peer_in_the_way": Fault("warn", "Another robot is in the way", "It drives on when that does."),

@@ -18,6 +18,7 @@ from agent.pilot.orders import (
 )
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
+from agent.pilot.surroundings import check_lidar
 from agent.pilot.tasks import Task, task_for
 from agent.pilot.watch import Watch
 
@@ -92,7 +93,7 @@ def blockers(state: PilotState, findings: Findings) -> tuple[str, ...]:
 def _set_off(task: Task, state: PilotState, at: Situation, findings: Findings, message: str) -> str:
     """Starts to drive, or gives the reason why not."""
     estimate, origin, plane = at.estimate, state.estimator.locator.origin, task.job.origin
-    reasons = blockers(state, findings)
+    reasons = blockers(state, findings | check_lidar(task.job, state, at.now, at.profile))
     if abs(estimate.speed) > 0.1 and not reasons:
         reasons = ("The machine is moving. Let it come to rest.",)
     if reasons or origin is None:

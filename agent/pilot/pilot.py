@@ -5,16 +5,15 @@ from math import inf
 from agent.control.tracking import Tracking
 from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
-from agent.pilot import obedience, reporting
+from agent.pilot import obedience, reporting, surroundings
 from agent.pilot.faults import FAULTS, Findings, with_effect
 from agent.pilot.health import GAP_GRACE
-from agent.pilot.orders import FollowJob, Job
+from agent.pilot.orders import Job
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
 from agent.pilot.team.fellowship import footing_of
 from agent.pilot.team.messages import PeerState
 from agent.pilot.tick import Inputs, Outputs
-from agent.terrain.ground import Surveyed
 from drivers.readings import Command
 from profiles.schema import Profile
 
@@ -34,6 +33,7 @@ class Pilot:
         estimate = state.estimator.update(now, inputs.readings, state.limiter.last, profile)
         of_machine = self._check_machine(inputs, estimate)
         at = self._situation(now, self._doubt_pose(now, estimate, of_machine), of_machine)
+        surroundings.look(state, inputs, at.estimate, profile)
         answers = tuple(obedience.obey(order, state, at, of_machine) for order in inputs.orders)
         obedience.resume_after_steady_fix(state, at, of_machine)
         at, tracking = self._match(at)
@@ -87,9 +87,9 @@ class Pilot:
         if task.job.origin != state.estimator.locator.origin:
             estimate = state.estimator.move_origin(task.job.origin, at.now, self.profile)
             at = at._replace(estimate=estimate)
-        if isinstance(task.job, FollowJob) and task.job.ground:
-            at = at._replace(ground=Surveyed(task.job.ground))
-        return at, task.match(at)
+        tracking = task.match(at)  # first: without a heading, that gives the pose to look from
+        ground = surroundings.ground_for(task, state, at.estimate, self.profile)
+        return at._replace(ground=ground), tracking
 
     def _check_job(self, tracking: Tracking | None, at: Situation) -> Findings:
         state, task = self.state, self.state.task
@@ -97,6 +97,7 @@ class Pilot:
             return {}
         braking = state.supervisor.mode == "stopping"  # as when the operator stops it and leaves
         found = {} if braking else task.watch.check_heartbeat(task.job, at.now)
+        found |= surroundings.check_lidar(task.job, state, at.now, self.profile)
         if not at.estimate.located or state.estimator.locator.origin != task.job.origin:
             return found
         halted = state.supervisor.halting

@@ -9,6 +9,7 @@ from agent.pilot.modes import Supervisor
 from agent.pilot.orders import Job
 from agent.pilot.tasks import Task
 from agent.pilot.team.fellowship import Fellowship
+from agent.terrain.mapper import Mapper
 
 
 class PilotState(Struct):
@@ -17,6 +18,7 @@ class PilotState(Struct):
     supervisor: Supervisor = field(default_factory=Supervisor)
     limiter: Limiter = field(default_factory=Limiter)
     fellowship: Fellowship = field(default_factory=Fellowship)
+    mapper: Mapper = field(default_factory=Mapper)
     task: Task | None = None  # kept when it is finished, for `status`
     cancelling: bool = False
 

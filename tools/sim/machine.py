@@ -5,7 +5,8 @@ from random import Random
 from drivers.readings import BaseState, Reading
 from profiles.schema import Profile
 from tools.sim.injections import Injector
-from tools.sim.plant import Plant
+from tools.sim.lidar import SimulatedLidar
+from tools.sim.plant import STEP_S, Plant
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Scorer
 from tools.sim.sensors import Sensors
@@ -23,6 +24,8 @@ class Machine:
         )
         self._sensors = Sensors(self.plant, scenario.course.origin, Random(f"{seed} {name}"))
         self.faults = Injector(self.plant)
+        lidar_seed = Random(f"{seed} {name} lidar").getrandbits(32)
+        self._lidar = SimulatedLidar(profile.lidar, lidar_seed) if profile.lidar else None
         self._reports_state = False
         self._steps = 0
         self.scorer.add(self.plant.truth)
@@ -30,12 +33,20 @@ class Machine:
     def step(self) -> list[Reading]:
         """Advance by one step of the plant, and return the readings that arrived."""
         self.faults.update()
-        readings = self.faults.corrupt(self._sensors.step())
+        scans = self._scan()
+        readings = self.faults.corrupt(self._sensors.step() + scans)
         self._steps += 1
         if self._steps % STEPS_PER_TICK == 0:
             self.scorer.add(self.plant.truth)
             readings += self._base_state()
         return readings
+
+    def _scan(self) -> list[Reading]:
+        """Once a tick. It arrives at the end of the step that it is taken before."""
+        truth = self.plant.truth
+        if self._lidar is None or self._steps % STEPS_PER_TICK != 2:
+            return []
+        return [self._lidar.scan(truth, self.plant.ground, truth.time + STEP_S)]
 
     def _base_state(self) -> list[Reading]:
         damage = self.plant.damage

@@ -1,0 +1,191 @@
+"""The rolling map as ground to drive on: its gaps bridged, and laid over any raster."""
+
+from math import cos, hypot, sin
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.terrain.ground import Ground, Indices, Mask, split
+from agent.terrain.rolling import BORDER, CELL, LOW, SIZE, TOP, WEIGHT, RollingMap, fit_plane
+from agent.terrain.sighting import Stand
+from profiles.schema import Body
+
+Pose = tuple[float, float, float]
+
+WIDEST_GAP = 1.25  # wheel radii: a wheel sinks a fifth of its radius into a slot this wide
+NEWS = 0.08  # m by which the lidar must differ from a raster to override it
+LONGEST_SHADOW = 30  # nodes before the far side of a new hole
+AROUND = np.array([row * SIZE + column for row in (-1, 0, 1) for column in (-1, 0, 1)])
+
+
+class Frame(NamedTuple):
+    """A turn and a shift from one plane to another."""
+
+    east: float
+    north: float
+    turn: float
+
+    @classmethod
+    def between(cls, source: Pose, target: Pose) -> "Frame":
+        """From one pose as each plane has it."""
+        turn = target[2] - source[2]
+        east, north = cls(0.0, 0.0, turn).carry(np.array(source[0]), np.array(source[1]))
+        return cls(target[0] - float(east), target[1] - float(north), turn)
+
+    def carry(self, east: Array, north: Array) -> tuple[Array, Array]:
+        along, across = cos(self.turn), sin(self.turn)
+        return self.east + along * east - across * north, self.north + across * east + along * north
+
+
+def rectangle(
+    known: RollingMap, stand: Stand, tail: float, nose: float, half_width: float
+) -> tuple[Indices, Array]:
+    """The nodes within these bounds about the machine, and the plane of its wheels at each."""
+    reach = int(hypot(max(tail, nose), half_width) / CELL) + 1
+    steps = CELL * np.arange(-reach, reach + 1)
+    square = np.stack(np.meshgrid(stand.east + steps, stand.north + steps)).reshape(2, -1)
+    nodes, _ = known.nodes(square)
+    offsets = known.places(nodes) - np.array(stand[:2])[:, None]
+    ahead, left = Frame(0.0, 0.0, -stand.yaw).carry(*offsets)
+    inside = (ahead >= -tail) & (ahead <= nose) & (np.abs(left) <= half_width)
+    return nodes[inside], stand.up + stand.gradient @ offsets[:, inside]
+
+
+class Sighted:
+    """For one tick. `stand` is the machine in the map's frame, and `pose` in the job's plane."""
+
+    cell = CELL
+
+    def __init__(
+        self, known: RollingMap, stand: Stand, pose: Pose, body: Body, raster: Ground | None
+    ) -> None:
+        self._known, self._stand, self._raster = known, stand, raster
+        mapped = (stand.east, stand.north, stand.yaw)
+        self._to_map, self._to_job = Frame.between(pose, mapped), Frame.between(mapped, pose)
+        self._grid = known.layers[TOP].copy()
+        self._overriding = np.zeros(SIZE * SIZE, dtype=bool)  # by each cell's south-west node
+        self._datum = np.zeros(3)  # from the map's heights to the raster's, about the machine
+        self._bridge(body.wheel_radius_m)
+        tail, nose, half_width = body.outline
+        under, plane = rectangle(known, stand, tail + 2 * CELL, nose, half_width + 2 * CELL)
+        self._grid[under] = np.where(np.isnan(self._grid[under]), plane, self._grid[under])
+        if raster:
+            self._lay_over()
+        self._thicken(2 * body.wheel_radius_m / 3)
+
+    def heights(self, east: Array, north: Array) -> Array:
+        x, y = self._to_map.carry(np.asarray(east), np.asarray(north))
+        shape, (column, across), (row, up) = split(x, y, CELL)
+        # The edges of the map are empty, so all that is off it comes out unknown.
+        row = (row - self._known.south).clip(0, SIZE - 2)
+        first = row * SIZE + (column - self._known.west).clip(0, SIZE - 2)
+        if self._raster is None:
+            return self._between(first, across, up).reshape(shape)
+        found = self._raster.heights(east, north).ravel()
+        ours = np.flatnonzero(self._overriding.take(first) | np.isnan(found))
+        found[ours] = self._between(first[ours], across[ours], up[ours])
+        found[ours] += self._lift(np.stack([np.ravel(x)[ours], np.ravel(y)[ours]]))
+        return found.reshape(shape)
+
+    def _between(self, first: Indices, across: Array, up: Array) -> Array:
+        a, b, c, d = (self._grid.take(first + to) for to in (0, 1, SIZE, SIZE + 1))
+        south = a + across * (b - a)
+        return np.asarray(south + up * (c + across * (d - c) - south))
+
+    def _lift(self, places: Array) -> Array:
+        lift: Array = self._datum[0] + self._datum[1:] @ (
+            places - np.array(self._stand[:2])[:, None]
+        )
+        return lift
+
+    def _line(self, count: int) -> tuple[Indices, float]:
+        """Steps from a node to the next ones along the heading, and the length of each."""
+        along, across = cos(self._stand.yaw), sin(self._stand.yaw)
+        stride = 1 / max(abs(along), abs(across))
+        steps = stride * np.arange(1, count + 1)
+        line = np.rint(steps * across) * SIZE + np.rint(steps * along)
+        return line.astype(np.int64), stride * CELL
+
+    def _bridge(self, wheel_radius: float) -> None:
+        """Only the way the wheels roll: a slot that they span crosswise swallows them endwise."""
+        grid, (line, stride) = self._grid, self._line(BORDER - 1)
+        most = min(round(WIDEST_GAP * wheel_radius / stride), BORDER)  # steps between known nodes
+        if most < 2:
+            return
+        line, known = line[: most - 1], ~np.isnan(grid)
+        ahead = np.logical_or.reduce([np.roll(known, -step) for step in line])
+        behind = np.logical_or.reduce([np.roll(known, step) for step in line])
+        gaps = np.flatnonzero(ahead & behind & ~known)
+        forth = known.take(gaps[:, None] + line, mode="wrap").argmax(axis=1)
+        back = known.take(gaps[:, None] - line, mode="wrap").argmax(axis=1)
+        far, near = grid[gaps + line[forth]], grid[gaps - line[back]]
+        span = forth + back + 2
+        # Behind anything higher than a wheel can climb, the gap is its shadow.
+        safe = (span <= most) & (np.abs(far - near) <= 2 * wheel_radius / 3)
+        grid[gaps[safe]] = (near + (far - near) * (back + 1) / span)[safe]
+
+    def _thicken(self, step: float) -> None:
+        """A face is one node thick, and could fall between the points that a planner tries."""
+        grid, inner = self._grid, slice(SIZE, -SIZE)
+        beside = np.fmin(
+            np.fmin(grid[SIZE - 1 : -SIZE - 1], grid[SIZE + 1 : -SIZE + 1]),
+            np.fmin(grid[: -2 * SIZE], grid[2 * SIZE :]),
+        )
+        tall = SIZE + np.flatnonzero(grid[inner] - beside > step)
+        tops = grid[tall]
+        for to in AROUND:
+            grid[tall + to] = np.maximum(grid[tall + to], tops)
+
+    def _surveyed(self, nodes: Indices) -> Array:
+        """The raster at nodes, in the map's datum."""
+        assert self._raster is not None
+        places = self._known.places(nodes.ravel())
+        heights = self._raster.heights(*self._to_job.carry(*places)) - self._lift(places)
+        return heights.reshape(nodes.shape)
+
+    def _lay_over(self) -> None:
+        """The raster stands wherever the lidar has not seen something else: it is the smoother."""
+        layers, stand = self._known.layers, self._stand
+        nodes = np.flatnonzero(layers[WEIGHT] > 0)
+        raster, places = self._surveyed(nodes), self._known.places(nodes)
+        self._find_datum(raster - layers[TOP, nodes], places - np.array(stand[:2])[:, None])
+        raster -= self._lift(places)
+        odd = nodes[(layers[TOP, nodes] > raster + NEWS) | (layers[LOW, nodes] < raster - NEWS)]
+        if not len(odd):
+            return
+        # A step that the raster has a node further on is the same step.
+        nearby = self._surveyed(odd[:, None] + AROUND)
+        raised = odd[layers[TOP, odd] > np.fmax.reduce(nearby, axis=1) + NEWS]
+        sunk = odd[layers[LOW, odd] < np.fmin.reduce(nearby, axis=1) - NEWS]
+        hidden = self._shadow_before(sunk)
+        changed = np.zeros(SIZE * SIZE, dtype=bool)
+        changed[np.concatenate([raised, sunk, hidden])] = True
+        near = _grown(changed)
+        rim = np.flatnonzero(_grown(near) & ~changed & np.isnan(self._grid))
+        self._grid[rim] = self._surveyed(rim)
+        for to in (0, 1, SIZE, SIZE + 1):
+            self._overriding |= np.roll(near, -to)
+
+    def _find_datum(self, errors: Array, offsets: Array) -> None:
+        assert self._raster is not None
+        usable = np.flatnonzero(~np.isnan(errors))[:: len(errors) // 2000 + 1]
+        under = self._raster.heights(*self._to_job.carry(*np.array(self._stand[:2])[:, None]))
+        guess = float(under[0]) - self._stand.up
+        if np.isnan(guess):
+            guess = float(np.median(errors[usable])) if len(usable) else 0.0
+        plane = fit_plane(offsets[:, usable], errors[usable], guess)
+        self._datum = np.array([guess, 0.0, 0.0]) if plane is None else plane
+
+    def _shadow_before(self, sunk: Indices) -> Indices:
+        """Of a new hole the lidar sees the far side. All that is unseen before that may be hole."""
+        before = (sunk[:, None] - self._line(LONGEST_SHADOW)[0]).clip(0, SIZE * SIZE - 1)
+        unseen = np.isnan(self._grid[before])
+        unseen[:, 0] |= unseen[:, 1]  # the far side itself may be two nodes thick
+        found: Indices = before[np.logical_and.accumulate(unseen, axis=1)]
+        return found
+
+
+def _grown(marked: Mask) -> Mask:
+    wide = marked | np.roll(marked, 1) | np.roll(marked, -1)
+    return wide | np.roll(wide, SIZE) | np.roll(wide, -SIZE)

@@ -1,0 +1,1 @@
+"""The Velodyne VLP-16."""

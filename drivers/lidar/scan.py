@@ -1,0 +1,57 @@
+"""A scan's ranges as a table of rings by columns, and as the text that a Scan carries."""
+
+import zlib
+from binascii import a2b_base64, b2a_base64
+from functools import lru_cache
+from math import ceil, radians
+
+import numpy as np
+from numpy.typing import NDArray
+
+from drivers.readings import Scan
+from profiles.devices import Lidar
+
+Table = NDArray[np.float64]
+
+RINGS = 16
+LOWEST, RING_STEP = radians(-15), radians(2)
+ELEVATIONS = LOWEST + RING_STEP * np.arange(RINGS)
+LIFTS = -0.04191 * np.tan(ELEVATIONS)  # m: where each beam crosses the sensor's axis
+COLUMN = radians(0.5)  # finer than a 10 cm cell at 10 m
+MOST_COLUMNS = 720
+FURTHEST = 20.0  # m; what is further is given as this, which still proves the way to it free
+
+
+def sector(settings: Lidar) -> tuple[float, int]:
+    """The azimuth of the first column's middle, and how many columns follow it leftwards."""
+    right, left = settings.view_deg
+    return radians(right) + COLUMN / 2, ceil(round(radians(left - right) / COLUMN, 6))
+
+
+@lru_cache(maxsize=4)
+def beams(first: float, columns: int) -> Table:
+    """Unit vectors in the sensor's axes: 3 by rings by columns."""
+    azimuth, elevation = np.meshgrid(first + COLUMN * np.arange(columns), ELEVATIONS)
+    level = np.cos(elevation)
+    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
+
+
+def pack_ranges(metres: Table) -> str:
+    """Centimetres, as steps along each ring: all the low bytes, then the high ones, deflated."""
+    centimetres = np.rint(100 * metres.clip(0, FURTHEST)).astype("<i2")
+    steps = (np.diff(centimetres, prepend=0) + 128).astype("<i2")  # small steps fit the low byte
+    planes = steps.view(np.uint8).reshape(-1, 2).T.tobytes()
+    return b2a_base64(zlib.compress(planes, 3), newline=False).decode()
+
+
+def unpack_ranges(scan: Scan) -> Table | None:
+    """In metres, 0 for no return. None if the text is damaged."""
+    try:
+        planes = zlib.decompressobj().decompress(a2b_base64(scan.ranges), 2 * RINGS * MOST_COLUMNS)
+    except (ValueError, zlib.error):
+        return None
+    if not planes or len(planes) % (2 * RINGS):
+        return None
+    steps = np.frombuffer(planes, np.uint8).reshape(2, -1).T.copy().view("<i2").reshape(RINGS, -1)
+    metres: Table = ((steps.astype(np.int64) - 128).cumsum(axis=1) / 100).clip(0, FURTHEST)
+    return metres
