@@ -21,7 +21,8 @@ from agent.pilot.team.messages import Shape, Slot
 from agent.pilot.team.slot import Lead, Mate, SlotKeeper, level_share
 from agent.pilot.tracker import Tracker
 
-STOP_SHARE = 0.5  # of the weakest brakes: followers hear of a stop late, and must brake harder
+STOP_SHARE = 0.4  # of the weakest brakes: followers hear of a stop late, and must brake harder
+RISE_SHARE = 0.7  # of a follower's usual acceleration: it too starts late, perhaps on a longer lane
 
 
 class Formation(Struct):
@@ -67,7 +68,7 @@ class Formation(Struct):
             if station and footing:
                 cap = inf if station.leader_cap is None else station.leader_cap
                 ramp = Ramp(
-                    min(ramp.rise, station.acceleration),
+                    min(ramp.rise, RISE_SHARE * station.acceleration),
                     min(ramp.fall, STOP_SHARE * min(footing.braking, drive.max_braking_m_s2)),
                     min(ramp.cap, cap * float(lane.stretch[lane.travel >= 0][0])),
                 )

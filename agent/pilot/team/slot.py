@@ -72,7 +72,8 @@ class SlotKeeper(Struct):
         for mate in self._in_lane(mates, offset, at):
             spacing = self._spacing(mate)
             least = separation.safety_distance(mate.footing.tail, at.profile)
-            if 0 <= spacing < least:
+            circling = mate.station.leader == mate.name and mate.station.gap > 0  # it says so
+            if 0 <= spacing < least and not circling:
                 if self.unsafe is None or abs(spacing - self.unsafe[1]) > 0.3:
                     self.unsafe = at.now, spacing
                 if self.resting and at.now - self.unsafe[0] < SETTLING:
