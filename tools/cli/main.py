@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 # Each is a module of this package that holds `command`: a function, or a Typer of sub-verbs.
 VERBS = {
-    "Try it": ("demo", "sim", "bench"),
+    "Try it": ("demo", "sim", "bench", "benchmark"),
     "Set up": ("run", "doctor", "service", "keys"),
     "Work": ("record", "follow", "formation", "stop", "resume", "cancel"),
-    "Plan": ("plan",),
+    "Plan": ("plan", "terrain"),
     "Inspect": ("status", "watch", "logs", "report", "replay", "decode"),
 }
 

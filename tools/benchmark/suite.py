@@ -1,0 +1,24 @@
+"""What a suite is: parts that each measure something, and say which limits were missed."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from msgspec import Struct
+
+from tools.report.page import Table
+
+Progress = Callable[[str], None]
+
+
+class Measurement(Struct, frozen=True):
+    title: str
+    table: Table
+    rows: Sequence[Struct]  # the same for machines: these are the keys of `--json`
+    misses: Sequence[str] = ()  # a sentence for each limit that was missed
+
+
+Part = Callable[[int, Progress], Measurement]  # it is given a seed
+
+
+class Suite(Struct, frozen=True):
+    summary: str
+    parts: Mapping[str, Part]
