@@ -133,7 +133,7 @@ class Terrain(Section, frozen=True, kw_only=True):
     # Of the criterion that chooses a way: for each m² off the line, each m/s lost over a metre,
     # and each m² between the new way and the present one.
     deviation_weight: Positive = 1.0
-    speed_weight: NotNegative = 2.0
+    speed_weight: NotNegative = 4.0
     change_weight: NotNegative = 0.3
 
     def __post_init__(self) -> None:

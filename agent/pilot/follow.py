@@ -3,15 +3,23 @@
 from bisect import bisect_right
 from math import inf
 
+import numpy as np
+from msgspec.structs import replace
+
 from agent.control.tracking import Tracking
 from agent.estimation.period import PERIOD
+from agent.geometry.arrays import Array
+from agent.geometry.lane import Lane
 from agent.geometry.offset import Offset
 from agent.geometry.route import Route
+from agent.geometry.train import Towed
 from agent.pilot import trailer_guard
 from agent.pilot.faults import Findings, report, with_effect
 from agent.pilot.orders import FollowJob, Progress
 from agent.pilot.routed import RoutedTask
+from agent.pilot.scout import Scout
 from agent.pilot.situation import Situation
+from agent.pilot.status import JobReport
 from agent.pilot.team.formation import Formation
 from agent.pilot.team.roster import Contact
 from agent.pilot.team.slot import Lead, Mate
@@ -24,6 +32,7 @@ SAME_LENGTH, SAME_ALONG, SAME_ACROSS = 1.0, 1.2, 0.5
 
 class Follow(RoutedTask, kw_only=True):
     job: FollowJob
+    scout: Scout | None = None  # if the job has a map
 
     @classmethod
     def start(cls, job: FollowJob, progress: Progress, name: str, watch: Watch) -> "Follow":
@@ -44,6 +53,8 @@ class Follow(RoutedTask, kw_only=True):
             return "A formation cannot reverse. Give it a path that only goes forward."
         if self.tracker.on_trailer and at.profile.trailer is None:
             return f"The path is for a trailer, and the profile {at.profile.name} has none."
+        mapped = self.job.ground is not None or self.job.lidar
+        self.tracker.leeway = self.job.corridor_m if mapped and resuming else 0.0
         place = self.tracker.find_place(route, at, resuming)
         if isinstance(place, str):
             return place
@@ -54,14 +65,26 @@ class Follow(RoutedTask, kw_only=True):
             return report(name, detail).message
         self.tracker.begin(route, place.leg, place.distance)
         self.formation.set_off(at)
+        self.scout = Scout() if mapped else None
         return ""
 
     def check(self, tracking: Tracking | None, at: Situation) -> Findings:
         found = super().check(tracking, at)
+        if self.scout and tracking:
+            mates, doubt = set(self.formation.membership.members), self.watch.doubt
+            found |= self.scout.look(self.job, self.tracker, tracking, mates, doubt, at)
         leader = self._leader(at)
         if leader and self._distance_of(leader) is None:
             return {"different_path": leader.state.name} | found
         return found
+
+    def caps(self, lane: Lane, towed: Towed | None, at: Situation) -> float | Array:
+        caps = super().caps(lane, towed, at)
+        return np.minimum(caps, self.scout.caps(lane)) if self.scout else caps
+
+    def report(self) -> JobReport:
+        report = super().report()
+        return replace(report, terrain=self.scout.report) if self.scout else report
 
     def working(self, at: Situation) -> bool:
         work, tracker = self.job.work, self.tracker

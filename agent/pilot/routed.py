@@ -7,10 +7,12 @@ from msgspec.structs import replace
 
 from agent.control import speed
 from agent.control.tracking import Tracking
-from agent.geometry.arrays import clamp
+from agent.geometry.arrays import Array, clamp
 from agent.geometry.curve import Curve, Match
 from agent.geometry.geodesy import to_plane
+from agent.geometry.lane import Lane
 from agent.geometry.route import Route
+from agent.geometry.train import Towed
 from agent.pilot import trailer_guard
 from agent.pilot.faults import Findings
 from agent.pilot.orders import FollowJob, Progress, Team, TrailJob
@@ -78,8 +80,7 @@ class RoutedTask(Struct, kw_only=True, tag=True):
         (lane, towed), ramp = tracker.lanes(tracking, at), None
         if formation.keeper:
             lane = lane._replace(speed=CATCH_UP * lane.speed * lane.stretch + 0.3)
-        caps = self.watch.caps(self.job, at, tracker.direction, lane, towed)
-        limits = speed.speed_limits(lane, caps, at.profile)
+        limits = speed.speed_limits(lane, self.caps(lane, towed, at), at.profile)
         if formation.keeper:
             lead = self.lead(at)
             wanted = formation.follow_speed(
@@ -95,6 +96,10 @@ class RoutedTask(Struct, kw_only=True, tag=True):
         command = tracker.roll(route, wanted, lane.to_go, steering, at)
         formation.foretell(tracker, lane, limits, ramp, command, at)
         return Command(command, steering, True, self.working(at) and bool(command))
+
+    def caps(self, lane: Lane, towed: Towed | None, at: Situation) -> float | Array:
+        """On the speed, along the lane."""
+        return self.watch.caps(self.job, at, self.tracker.direction, lane, towed)
 
     def working(self, at: Situation) -> bool:
         """Whether the implement is to be on, if the machine is moving."""

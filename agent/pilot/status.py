@@ -42,6 +42,30 @@ class GnssReport(Struct, frozen=True, kw_only=True):
     correction_age_s: float | None
 
 
+class Candidate(Struct, frozen=True, array_like=True):
+    """One way that was weighed. It travels as an array, since a tick may have 21."""
+
+    swerve_m: float  # left of the line, where it settles
+    length_m: float  # that it takes to get there
+    clear_m: float  # how far it can be driven
+    reason: str  # what ends it or rules it out; empty if nothing does
+    cost: float | None  # None if it is ruled out
+
+
+class TerrainReport(Struct, frozen=True, kw_only=True):
+    """Left is that of the direction of travel."""
+
+    aside_m: float  # left of the line, where it is meant to be just now
+    slope: float  # of that, by distance; candidates set out with this and with the bend
+    bend: float
+    swerve_m: float  # where its way settles; zero on the line, or on the way back
+    speed_m_s: float  # admissible here, with room to brake for what follows
+    clear_m: float  # how far its way is known to be clear
+    obstacle: str  # what ends it there; empty if only the survey does
+    candidates: tuple[Candidate, ...] = ()  # none while the line costs nothing
+    chosen: int | None = None  # which of them it has changed to at this tick
+
+
 class JobReport(Struct, frozen=True, kw_only=True):
     id: str
     name: str
@@ -53,6 +77,7 @@ class JobReport(Struct, frozen=True, kw_only=True):
     offset_m: float
     target_speed_m_s: float
     heartbeat_s: float | None = None
+    terrain: TerrainReport | None = None
 
 
 class TeamReport(Struct, frozen=True, kw_only=True):

@@ -50,6 +50,7 @@ class Tracker(Struct):
     crept: float = 0.0
     commanded: float = 0.0  # metres asked for since `checkpoint`
     checkpoint: tuple[float, float] | None = None
+    leeway: float = 0.0  # m further off that it may set out: it was stopped going round something
 
     @property
     def offset(self) -> Offset:
@@ -82,11 +83,12 @@ class Tracker(Struct):
 
     def objection(self, route: Route, place: Place, at: Situation) -> str:
         safety, along = at.profile.safety, route.along(place.leg, place.distance)
-        if place.gap > safety.max_start_distance_m + self.on_trailer * at.profile.extent[0]:
+        reach = safety.max_start_distance_m + self.leeway
+        if place.gap > reach + self.on_trailer * at.profile.extent[0]:
             gap = f"{place.gap:.1f} m" if place.gap < 1000 else f"{place.gap / 1000:.0f} km"
             return (
                 f"The robot is {gap} from the path, which is nearest {along:.1f} m along it. "
-                f"Bring it within {safety.max_start_distance_m:g} m."
+                f"Bring it within {reach:g} m."
             )
         turn = abs(degrees(wrap(at.estimate.yaw + self.on_trailer * at.estimate.hitch - place.yaw)))
         if at.estimate.oriented and turn > safety.max_start_angle_deg:
@@ -216,7 +218,7 @@ class Tracker(Struct):
     def _can_join(self, tracking: Tracking, at: Situation) -> bool:
         """A little beyond what a job is accepted at: the first metre was driven blind."""
         safety = at.profile.safety
-        near = abs(tracking.lateral_error) < safety.max_start_distance_m + 1.0
+        near = abs(tracking.lateral_error) < safety.max_start_distance_m + self.leeway + 1.0
         return near and abs(tracking.angle) < radians(safety.max_start_angle_deg + 5)
 
     def _advance_phase(self, route: Route, to_go: float, steering: float, at: Situation) -> None:

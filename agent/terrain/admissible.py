@@ -82,6 +82,10 @@ def admissible(stance: Stance, poses: Poses, profile: Profile) -> tuple[Array, R
     noise = NOISE_GATE * clamp(stance.noise, LEAST_NOISE, max(terrain.noise_m, LEAST_NOISE))
     rolling = _steepest(stance.roll, runs, noise / body.track_m, terrain.smoothing_m)
     pitching = _steepest(stance.pitch, runs, noise / body.wheelbase_m, terrain.smoothing_m)
+    if stance.climbs is not None and not terrain.smoothing_m:
+        front, rear = stance.climbs.reshape(2, 2, *rolling.shape).sum(axis=1)
+        pitching = np.maximum(pitching, np.maximum(front, rear) / (2 * body.wheelbase_m))
+        rolling = np.maximum(rolling, stance.climbs.max(axis=0) / (2 * body.track_m))
     pace = np.maximum(  # s/m
         rolling / radians(terrain.max_roll_rate_deg_s),
         pitching / radians(terrain.max_pitch_rate_deg_s),
@@ -126,7 +130,7 @@ def _steepest(angle: Floats, runs: Floats, noise: float, smoothing: float) -> Fl
         change = np.abs(signed)
         counted = np.clip(2 * change / noise - 2, 0, 1)
         if span == 1:
-            # A wheel climbs fastest as it first meets an edge, which falls between two poses.
+            # Between two poses it is steeper than its mean by about half of how that changes.
             easing = np.abs(np.diff(signed, prepend=signed[:, :1], append=signed[:, -1:]))
             change += np.fmin(np.fmax(easing[:, 1:], easing[:, :-1]), change) / 2
         count, middle = change.shape[-1], span // 2

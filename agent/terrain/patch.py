@@ -4,7 +4,7 @@ It is read at the map's own nodes, and every look-up takes the highest node near
 one cell is seen at its full height, wherever the poses happen to fall.
 """
 
-from collections.abc import Callable
+from functools import reduce
 from math import ceil
 
 import numpy as np
@@ -12,52 +12,40 @@ from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array
 from agent.terrain.filters import Floats
+from agent.terrain.ground import Ground, Mask
+from agent.terrain.tiled import Tiled
 
-Heights = Callable[[Array, Array], Array]
-Mask = NDArray[np.bool_]
 PITCH = 0.1  # m between the patch's nodes, as nearly as the map's cells allow
-BLOCK = 4  # nodes along the side of what is read or left out as one
+BLOCK = 4  # cells along the side of what is read or left out as one
 
 
 class Patch:
     """Places are given in nodes, as `place` makes them. Heights are above an arbitrary level."""
 
-    def __init__(
-        self, heights: Heights, cell: float, east: Array, north: Array, reach: float
-    ) -> None:
+    def __init__(self, ground: Ground, east: Array, north: Array, reach: float) -> None:
         """Holds all within `reach` of these points."""
-        pooled = max(round(PITCH / cell), 1)
-        self.pitch = pooled * cell / max(round(cell / PITCH), 1)
-        side = BLOCK * self.pitch
+        self._cell = ground.cell
+        pooled, parts = max(round(PITCH / ground.cell), 1), max(round(ground.cell / PITCH), 1)
+        self.pitch = pooled * ground.cell / parts
+        side = BLOCK * pooled * ground.cell
         columns, rows = (np.floor(each.ravel() / side).astype(np.intp) for each in (east, north))
-        rim = ceil((reach + 2 * self.pitch) / side)
-        self._west, self._south = int(columns.min()) - rim, int(rows.min()) - rim
-        columns, rows = columns - self._west, rows - self._south
-        wanted = np.zeros((rows.max() + rim + 1, columns.max() + rim + 1), dtype=bool)
-        wanted[rows, columns] = True
-        for _ in range(rim):
-            wanted = _grown(wanted, diagonally=True)
-        self._nodes = self._read(heights, wanted, cell, pooled)
+        rim = ceil((reach + 2 * self.pitch + (parts > 1) * ground.cell) / side)
+        west, south = int(columns.min()) - rim, int(rows.min()) - rim
+        self._corner = west * side, south * side
+        wanted = np.zeros((rows.max() - south + rim + 1, columns.max() - west + rim + 1), bool)
+        if not isinstance(ground, Tiled):
+            wanted[rows - south, columns - west] = True
+            for _ in range(rim):
+                wanted = _grown(wanted, diagonally=True)
+        self._surveyed = _pool(_read(ground, wanted, west, south, BLOCK * pooled), pooled)
+        self._nodes = _divide(self._surveyed, parts)
         self._width = self._nodes.shape[1]
         self._top = _around(self._nodes, np.maximum)
 
-    def _read(self, heights: Heights, wanted: Mask, cell: float, pooled: int) -> Floats:
-        rows, columns = np.nonzero(wanted)
-        within = np.arange(BLOCK)
-        east = ((columns + self._west)[:, None, None] * BLOCK + within) * self.pitch
-        north = ((rows + self._south)[:, None, None] * BLOCK + within[:, None]) * self.pitch
-        east, north = np.broadcast_arrays(east, north)
-        shifts = (cell * (np.arange(pooled) - pooled // 2)).tolist()
-        found = np.max([heights(east + x, north + y) for x in shifts for y in shifts], axis=0)
-        level = np.fmin.reduce(found, axis=None)  # single precision cannot hold an altitude
-        nodes = np.full((len(wanted), BLOCK, wanted.shape[1], BLOCK), np.nan, dtype=np.float32)
-        nodes[rows, :, columns, :] = found - level
-        return nodes.reshape(len(wanted) * BLOCK, -1)
-
     def place(self, east: Array, north: Array) -> tuple[Floats, Floats]:
         return (
-            (east / self.pitch - self._west * BLOCK).astype(np.float32),
-            (north / self.pitch - self._south * BLOCK).astype(np.float32),
+            ((east - self._corner[0]) / self.pitch).astype(np.float32),
+            ((north - self._corner[1]) / self.pitch).astype(np.float32),
         )
 
     def nearest(self, column: Floats, row: Floats) -> NDArray[np.int32]:
@@ -68,19 +56,18 @@ class Patch:
         """Of the nine nodes round each place; NaN if any is unknown."""
         return self._top.take(self.nearest(column, row), mode="clip")
 
-    def under_tyre(self, column: Floats, row: Floats) -> Floats:
-        """As `highest`, but changing smoothly from place to place."""
+    def under_tyre(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
+        """As `highest`, but changing smoothly; and the most by which the nodes there differ."""
         west, south = np.floor(column), np.floor(row)
         first = south.astype(np.intp) * self._width + west.astype(np.intp)
+        flat = self._top.ravel()
         a, b, c, d = (
-            self._top.take(first + to, mode="clip") for to in (0, 1, self._width, self._width + 1)
+            flat[to:].take(first, mode="clip") for to in (0, 1, self._width, self._width + 1)
         )
         across = column - west
         low = a + across * (b - a)
         smooth = low + (row - south) * (c + across * (d - c) - low)
-        # Between nodes this far apart in height lies an edge, which must not become a ramp.
-        sheer = np.maximum(np.abs(a - d), np.abs(b - c)) > self.pitch
-        return np.where(sheer, np.maximum(np.maximum(a, b), np.maximum(c, d)), smooth)
+        return smooth, np.maximum(np.abs(a - d), np.abs(b - c))
 
     def near_steps(self, highest: float, margins: tuple[float, float]) -> NDArray[np.uint8] | None:
         """A layer: within how many of the margins a step higher than this lies. None if no step.
@@ -98,18 +85,48 @@ class Patch:
             near += steps
         return near
 
-    def noise(self, cell: float) -> float:
+    def noise(self) -> float:
         """The standard deviation of the map's heights about smooth ground, from most of it."""
-        lag = max(ceil(cell / self.pitch), 2)
-        some = self._nodes[::3, ::lag]
+        coarse = self._cell > 1.5 * PITCH
+        some = self._surveyed[:: self._surveyed.size // 6000 + 1, :: 1 if coarse else 2]
         bends = np.abs(some[:, 2:] - 2 * some[:, 1:-1] + some[:, :-2])
         bends = bends[bends == bends]
         if not len(bends):
             return 0.0
         rank = int(0.68 * len(bends))
-        # Between the nodes of a coarse map interpolation hides a third of it.
-        hidden = 1.5 if cell > 1.5 * self.pitch else 1.0
-        return hidden * float(np.partition(bends, rank)[rank]) / 6**0.5
+        # A tyre evens out the noise of the nodes under it, but less so where they are few.
+        return (1.4 if coarse else 1.0) * float(np.partition(bends, rank)[rank]) / 6**0.5
+
+
+def _read(ground: Ground, wanted: Mask, west: int, south: int, side: int) -> Floats:
+    """The map's nodes in at least the wanted blocks, each of which has `side` along it."""
+    height, width = wanted.shape
+    if isinstance(ground, Tiled):
+        return ground.rectangle(west * side, south * side, width * side, height * side)
+    rows, columns = np.nonzero(wanted)
+    within = np.arange(side)
+    east = ((columns + west)[:, None, None] * side + within) * ground.cell
+    north = ((rows + south)[:, None, None] * side + within[:, None]) * ground.cell
+    found = ground.heights(*np.broadcast_arrays(east, north))
+    nodes = np.full((height, side, width, side), np.nan, dtype=np.float32)
+    nodes[rows, :, columns, :] = found - np.fmin.reduce(found, axis=None)  # for single precision
+    return nodes.reshape(height * side, -1)
+
+
+def _pool(nodes: Floats, size: int) -> Floats:
+    """A fine map's highest node in each square."""
+    for _ in range(2 if size > 1 else 0):
+        nodes = reduce(np.maximum, (nodes[first::size] for first in range(size))).T
+    return nodes
+
+
+def _divide(nodes: Floats, parts: int) -> Floats:
+    """A coarse map with each cell cut into parts."""
+    shares = np.arange(parts, dtype=np.float32)[:, None] / parts
+    for _ in range(2 if parts > 1 else 0):
+        between = nodes[:-1, None] + shares * np.diff(nodes, axis=0)[:, None]
+        nodes = between.reshape(-1, nodes.shape[1]).T
+    return np.ascontiguousarray(nodes)
 
 
 def _around(nodes: Floats, pick: np.ufunc) -> Floats:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.geometry.arrays import Array
-from agent.terrain.filters import Floats, at_samples
-from agent.terrain.patch import Heights, Mask, Patch
+from agent.terrain.filters import Floats, at_samples, least_near
+from agent.terrain.ground import Ground, Mask
+from agent.terrain.patch import Patch
 from profiles.schema import Profile
 
 SPACING = 0.1  # m between poses, roughly
@@ -34,6 +35,7 @@ class Stance(NamedTuple):
     roll: Floats  # positive with the left side up
     pitch: Floats  # positive with the nose down
     twist: Floats  # m, of each wheel from the plane nearest to all four
+    climbs: Floats | None  # see _climbs; for front left, front right, rear left, rear right
     step: Mask  # a wheel meets one that is too high
     grounded: Mask
     tight: Mask  # one of those two lies within the margin
@@ -42,26 +44,26 @@ class Stance(NamedTuple):
     noise: float  # m, of the map
 
 
-def patch_under(heights: Heights, cell: float, poses: Poses, profile: Profile) -> Patch:
+def _patch_under(ground: Ground, poses: Poses, profile: Profile) -> Patch:
     tail, nose, half_width = profile.body.outline
     some = np.append(np.arange(0, poses.east.shape[1], 3), -1)
     ahead = np.linspace(-tail, nose, ceil(tail + nose) + 1)[:, None, None]
     east = poses.east[:, some] + ahead * np.cos(poses.yaw[:, some])
     north = poses.north[:, some] + ahead * np.sin(poses.yaw[:, some])
     side = max(half_width, profile.body.track_m / 2 + TYRE)
-    return Patch(heights, cell, east, north, side + profile.terrain.margin_m)
+    return Patch(ground, east, north, side + profile.terrain.margin_m)
 
 
-def stand(heights: Heights, cell: float, poses: Poses, profile: Profile) -> Stance:
+def stand(ground: Ground, poses: Poses, profile: Profile) -> Stance:
     body, margin = profile.body, profile.terrain.margin_m
-    patch = patch_under(heights, cell, poses, profile)
+    patch = _patch_under(ground, poses, profile)
     frame = _Frame(patch, poses)
     ahead = np.array([1, 1, 0, 0], dtype=np.float32) * body.wheelbase_m
     left = np.array([1, -1, 1, -1], dtype=np.float32) * body.track_m / 2
     wheels = frame.points(ahead, left, slice(None))
     runs = at_samples(np.diff(poses.travel)).astype(np.float32)
-    ground = patch.under_tyre(*wheels)
-    front_left, front_right, rear_left, rear_right = _rolled(ground, runs, body.wheel_radius_m)
+    heights, edges = patch.under_tyre(*wheels)
+    front_left, front_right, rear_left, rear_right = _rolled(heights, runs, body.wheel_radius_m)
     rear = (rear_left + rear_right) / 2
     rise = ((front_left + front_right) / 2 - rear) / body.wheelbase_m
     lean = (front_left + rear_left - front_right - rear_right) / (2 * body.track_m)
@@ -73,16 +75,17 @@ def stand(heights: Heights, cell: float, poses: Poses, profile: Profile) -> Stan
         near = steps.take(patch.nearest(*wheels), mode="clip").max(axis=0)
     grounded, tight, unseen = _chassis(patch, frame, (rear, rise, lean), poses.direction, profile)
     return Stance(
-        height=ground.mean(axis=0),
+        height=heights.mean(axis=0),
         roll=np.arctan(lean / np.sqrt(1 + rise * rise)),
         pitch=-np.arctan(rise),
         twist=np.abs(front_left - front_right - rear_left + rear_right) / 4,
+        climbs=_climbs(edges, patch.pitch, body.wheel_radius_m),
         step=near == 2,
         grounded=grounded,
         tight=tight | (near > 0),
         unseen_ahead=unseen[0],
         unseen=unseen.any(axis=0) | np.isnan(lean),
-        noise=patch.noise(cell),
+        noise=patch.noise(),
     )
 
 
@@ -115,6 +118,20 @@ def _rolled(ground: Floats, runs: Floats, radius: float) -> Floats:
         np.fmax(later, ground[..., :-shift] - drop[:, shift:], out=later)
     rolled[np.isnan(ground)] = np.nan
     return rolled
+
+
+def _climbs(edges: Floats, pitch: float, radius: float) -> Floats | None:
+    """The slope of each wheel's way as it meets an edge, wherever it may be rolling over one.
+
+    That is its steepest, and falls between poses. None if there are no edges.
+    """
+    sheer = edges > pitch  # no ground that can be driven on is this steep
+    if not sheer.any():
+        return None
+    height = np.where(sheer, np.minimum(edges, STEP_SHARE * 2 * radius), np.float32(0))
+    slopes = np.sqrt(height * (2 * radius - height)) / (radius - height)
+    reach = max(round(radius / SPACING) - 2, 1)
+    return -least_near(-slopes, reach, reach)
 
 
 def _chassis(

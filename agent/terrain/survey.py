@@ -1,5 +1,6 @@
 """What the ground makes of one line of poses, however long and however it is sampled."""
 
+from collections.abc import Callable
 from math import ceil
 from typing import NamedTuple
 
@@ -7,13 +8,23 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.terrain.admissible import Reason, Reasons, admissible, braked, steadied
-from agent.terrain.patch import Heights
 from agent.terrain.stance import SPACING, Poses, stand
 from profiles.schema import Profile
 
 __all__ = ["Reason", "Survey", "survey"]
 
 PIECE, OVERLAP = 400, 50  # poses that are put on the ground at once, and shared with a neighbour
+
+
+Heights = Callable[[Array, Array], Array]
+
+
+class _Map:
+    def __init__(self, heights: Heights, cell: float) -> None:
+        self._heights, self.cell = heights, cell
+
+    def heights(self, east: Array, north: Array) -> Array:
+        return self._heights(east, north)
 
 
 class Survey(NamedTuple):
@@ -53,7 +64,7 @@ def survey(
         piece = slice(start, first + PIECE + OVERLAP)
         x, y, heading, bend = line[:, None, piece]
         poses = Poses(x, y, heading, bend, fine[None, piece], direction)
-        stance = stand(heights, cell, poses, profile)
+        stance = stand(_Map(heights, cell), poses, profile)
         speeds, why = admissible(stance, poses, profile)
         speeds = steadied(np.where(why > 0, profile.drive.max_speed_m_s, speeds), profile)
         rows = np.array([stance.roll[0], stance.pitch[0], speeds[0], why[0]])

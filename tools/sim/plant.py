@@ -285,7 +285,11 @@ class Plant:
         self, east: float, north: float, heading: float, roll: float, pitch: float
     ) -> Vector:
         """Height, roll and pitch of the plane nearest the four wheels, from the last tilt."""
-        height, body = self.ground.height, self.profile.body
+        body = self.profile.body
+
+        def height(east: float, north: float) -> float:
+            return self.ground.under_wheel(east, north, heading, body.wheel_radius_m)
+
         length, width = body.wheelbase_m * cos(pitch), body.track_m * cos(roll)
         ahead_east, ahead_north = length * cos(heading), length * sin(heading)
         left_east, left_north = -width / 2 * sin(heading), width / 2 * cos(heading)

@@ -19,6 +19,7 @@ from tools.sim.robot import SimulatedRobot
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Figures, Mark
 from tools.sim.stopping import StopFigures, measure_stop
+from tools.sim.terrain import TerrainFigures, terrain_figures, with_map
 
 _READY_WITHIN_S = 30.0
 _SLOWEST_M_S = 0.25  # a robot that averages less than this, or half the path's speed, is stuck
@@ -46,6 +47,7 @@ class Result(Struct, frozen=True, kw_only=True):
     real_time_factor: float
     stop: StopFigures | None = None  # if a fault stopped it
     fence_clearance_m: float | None = None  # of the true outline, at its least; zero if crossed
+    terrain: TerrainFigures | None = None  # if the job had a map
 
 
 class Run(Struct, frozen=True):
@@ -80,7 +82,7 @@ def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
     route = scenario.route or fit_route(scenario.waypoints(seed), profile)
     check_route(route, profile, scenario.offset_m)
     watched = any(INJECTIONS[fault.name].damage.link_cut for fault in scenario.faults)
-    return FollowJob(
+    job = FollowJob(
         id=f"{scenario.name}-{seed}",
         name=scenario.name,
         route=route,
@@ -89,6 +91,7 @@ def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
         fence=scenario.fence and fences.moved(scenario.fence, scenario.course.origin, route.origin),
         heartbeat_s=_HEARTBEAT_S if watched else None,
     )
+    return with_map(job, scenario, profile, seed)
 
 
 def simulate(
@@ -147,6 +150,10 @@ def simulate(
         as_expected = (stopped or refused) and figures.travelled_m <= scenario.must_stop_within_m
     if clearance == 0 and all(fault.name != "outside_geofence" for fault in scenario.faults):
         as_expected = False
+    terrain = None
+    if scenario.mapped:
+        terrain = terrain_figures(robot.machine.scorer.marks, scenario.ground.obstacles, profile)
+        as_expected &= terrain.within(profile) or bool(scenario.faults)
     result = Result(
         scenario=scenario.name,
         profile=profile.name,
@@ -164,6 +171,7 @@ def simulate(
         real_time_factor=round(robot.truth.time / (perf_counter() - began), 1),
         stop=stop,
         fence_clearance_m=clearance,
+        terrain=terrain,
     )
     marks = robot.machine.scorer.marks[first_mark : first_mark + len(outputs)]
     return Run(scenario, result, marks, outputs, robot.events)

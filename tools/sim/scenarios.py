@@ -1,6 +1,6 @@
 """The situations that can be simulated: a course, its ground and the machine's quirks."""
 
-from math import radians
+from math import inf, radians
 from typing import Literal
 
 import numpy as np
@@ -11,12 +11,23 @@ from agent.geometry.route import COLUMNS, Fence, Leg, Route
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
 from tools.sim.course import Course, arc, course_of, lay_out, straight
-from tools.sim.ground import Ground, Hillside, Patch, Swell
+from tools.sim.ground import Bank, Ground, Hillside, Patch, Swell
 from tools.sim.injections import Planned
+from tools.sim.obstacles import Block, Mound, Obstacle
 from tools.sim.plant import Pose
 from tools.sim.quirks import Quirks
 
 FIELD_GROUND = Ground(relief=(Swell(),))
+
+
+class Mapped(Struct, frozen=True):
+    """The job is given a map of the ground."""
+
+    corridor_m: float  # either side
+    cell_m: float = 0.1
+    noise_m: float = 0.004
+    ends_east_m: float = inf
+    by_lidar: bool = False  # in place of a survey; the profile must have one
 
 
 class Scenario(Struct, frozen=True, kw_only=True):
@@ -38,6 +49,7 @@ class Scenario(Struct, frozen=True, kw_only=True):
     must_stop_within_m: float | None = None  # set where the right outcome is a safety stop
     must_stop_for: str = ""  # the name of the fault that makes it
     fence: Fence | None = None  # in the plane of the course
+    mapped: Mapped | None = None
     faults: tuple[Planned, ...] = ()  # timed from the order
 
     @property
@@ -197,11 +209,61 @@ _ALL = (
 SCENARIOS = {scenario.name: scenario for scenario in _ALL}
 
 
+def field_with(*obstacles: Obstacle) -> Ground:
+    return replace(FIELD_GROUND, obstacles=obstacles)
+
+
+_MAPPED = (
+    Scenario(
+        name="kerb",
+        summary="1.2 m/s up to a 15 cm kerb across the whole corridor, and down again",
+        course=lay_out(straight(30, 1.2)),
+        ground=field_with(Block((15, 21), (-50, 50), 0.15, crossable=True)),
+        mapped=Mapped(2.0),
+    ),
+    Scenario(
+        name="hollow",
+        summary="5 m/s round a hollow 3 m wide, in a corridor of 8 m",
+        course=lay_out(straight(110, 5)),
+        ground=field_with(Mound(60, 0.3, 1.5, -0.8, edge_m=0.4)),
+        profile="robufast",
+        mapped=Mapped(4.0),
+    ),
+    Scenario(
+        name="steepening",
+        summary="2 m/s along a side slope that steepens past the roll limit: it must stop",
+        course=lay_out(straight(60, 2)),
+        ground=Ground(relief=(Bank(35, from_m=8, over_m=45), Swell())),
+        mapped=Mapped(2.0),
+        must_stop_within_m=35.0,
+        must_stop_for="no_way_through",
+    ),
+    Scenario(
+        name="wall",
+        summary="2 m/s towards a wall across the whole corridor: it must stop short",
+        course=lay_out(straight(40, 2)),
+        ground=field_with(Block((25, 25.3), (-50, 50), 1.2)),
+        mapped=Mapped(3.0),
+        must_stop_within_m=22.0,
+        must_stop_for="no_way_through",
+    ),
+    Scenario(
+        name="rock",
+        summary="2 m/s round a rock on the path, and back onto it",
+        course=lay_out(straight(50, 2)),
+        ground=field_with(Mound(26, 0.2, 0.6, 0.7)),
+        mapped=Mapped(3.0),
+    ),
+)
+TERRAIN_SCENARIOS = {scenario.name: scenario for scenario in _MAPPED}
+
+
 def catalogue() -> str:
-    return "\n".join(f"  {scenario.name:<16} {scenario.summary}" for scenario in _ALL)
+    return "\n".join(f"  {scenario.name:<16} {scenario.summary}" for scenario in _ALL + _MAPPED)
 
 
 def find_scenario(name: str) -> Scenario:
-    if name.lower() not in SCENARIOS:
+    known = SCENARIOS | TERRAIN_SCENARIOS
+    if name.lower() not in known:
         raise UserError(f"there is no scenario {name!r}. Choose one of:\n{catalogue()}")
-    return SCENARIOS[name.lower()]
+    return known[name.lower()]

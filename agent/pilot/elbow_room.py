@@ -1,0 +1,86 @@
+"""What a way round an obstacle must keep out of, whatever its ground: lanes and the geofence."""
+
+import numpy as np
+
+from agent.geometry.fence import clear_of, outlines
+from agent.geometry.geodesy import convergence, to_plane
+from agent.geometry.route import Fence, Origin
+from agent.pilot.situation import Situation
+from agent.pilot.team.messages import Footing, Station
+from agent.pilot.team.separation import share_lane
+from agent.terrain.candidates import Ways
+from agent.terrain.ground import Mask
+from agent.terrain.stance import Poses
+from profiles.schema import Body
+
+OFF_THE_LINE = 0.15  # m; on its own line a machine is left to the guards of fence and peers
+FENCE_MARGIN = 0.4  # m, more than the fence's guard needs at a crawl
+SWING = 0.2  # m by which a nose reaches further out in a swerve
+STRANGER_TIME = 5.0  # s of a stranger's driving that are taken as its lane
+
+
+def in_peers_lanes(
+    ways: Ways, offset: float, teammates: set[str], origin: Origin, at: Situation
+) -> Mask:
+    """`offset` is that of this robot's own lane. Those in it keep their distance along it."""
+    found = np.zeros(ways.aside.shape, dtype=bool)
+    own = at.profile.extent[2] + at.profile.safety.peer_side_clearance_m + SWING
+    for name, contact in at.contacts.items():
+        station, footing = contact.state.station, contact.state.footing
+        if footing is None:
+            continue
+        if name not in teammates or station is None:
+            found |= _near_stranger(ways.poses, footing, own, origin, at)
+        elif not share_lane(station.offset - offset, footing.half_width, at.profile):
+            right, left = _lane_of(station)
+            reach = own + footing.half_width
+            if station.offset > offset:
+                found |= (ways.lateral > right - reach) & (ways.aside > 0)
+            else:
+                found |= (ways.lateral < left + reach) & (ways.aside < 0)
+    found[:, : ways.here] = False
+    # A way that only leads back to the line from where the machine already is enters nothing.
+    furthest = max(OFF_THE_LINE, abs(ways.aside[0, ways.here]) + 0.02)
+    across = ways.aside * ways.aside[0, ways.here] < 0
+    return found & (np.abs(ways.aside) > np.where(across, OFF_THE_LINE, furthest))
+
+
+def _lane_of(station: Station) -> tuple[float, float]:
+    """From its right edge to its left, with any swerve that it has told of."""
+    places = station.offset, station.lateral
+    return min(places), max(places)
+
+
+def _near_stranger(
+    poses: Poses, footing: Footing, own: float, origin: Origin, at: Situation
+) -> Mask:
+    east, north = to_plane(origin, footing.lat, footing.lon)
+    if not np.hypot(east - poses.east[0, 0], north - poses.north[0, 0]) < 200:
+        return np.zeros(poses.east.shape, dtype=bool)
+    yaw = (footing.yaw or 0.0) + convergence(origin, footing.lat, footing.lon)
+    seen = (poses.east - east + 1j * (poses.north - north)) * np.exp(-1j * yaw)
+    length = max(at.profile.body.outline[:2])
+    if footing.yaw is None:
+        return np.asarray(np.abs(seen) < max(footing.tail, footing.nose) + length + own)
+    run = STRANGER_TIME * footing.speed
+    back, front = min(run, 0.0) - footing.tail - length, max(run, 0.0) + footing.nose + length
+    beside = np.abs(seen.imag) < footing.half_width + own
+    return np.asarray(beside & (seen.real > back) & (seen.real < front))
+
+
+def inside_fence(
+    fence: Fence, doubt: float, ways: Ways, row: int, end: int, bodies: list[tuple[Poses, Body]]
+) -> bool:
+    """Whether one way keeps inside up to column `end`, wherever it is further out than now."""
+    columns = np.arange(ways.here, end, 8)
+    aside, now = ways.aside[row, columns], ways.aside[0, ways.here]
+    columns = columns[np.abs(aside) > np.where(aside * now > 0, abs(now), 0.0) + OFF_THE_LINE]
+    return all(
+        clear_of(
+            fence,
+            outlines(*(each[row, columns] for each in poses[:3]), body),
+            FENCE_MARGIN + doubt,
+        ).all()
+        for poses, body in bodies
+        if len(columns)
+    )

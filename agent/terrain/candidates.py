@@ -1,0 +1,149 @@
+"""The ways that a machine could take from where it is: a fan of offsets across its corridor.
+
+Each leaves the present way at its offset, slope and bend, and settles parallel to the line
+(Lenain et al. 2012, figure 5). So changing from one to another never jerks the steering.
+"""
+
+from math import ceil, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.control.speed import STEERING_RATE_SHARE
+from agent.geometry.arrays import Array
+from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, SPEED, Curve
+from agent.geometry.offset import Offset
+from agent.terrain.filters import at_samples, running_sum
+from agent.terrain.stance import SPACING, Poses
+from profiles.schema import Profile
+
+CANDIDATES = 21
+BEHIND = 1.6  # m that are kept, for limits that reach back under the machine
+LOCK_SHARE = 0.65  # of the steering's lock that a change of offset is laid out for
+HITCHED_SHARE = 0.25  # of that, where a trailer must be swung out and back
+COMFORT_SHARE = 0.8  # of the limits on sideways acceleration and steering rate
+STRAY_FADES = 2.5  # m over which the steering takes out an error
+_LENGTHS = np.geomspace(2.0, 60.0, 28)  # in wheelbases
+_PARTS = np.linspace(0.0, 1.0, 13)
+# The quintic is linear in where it starts from: a unit each of offset, slope and bend.
+_UNITS = Offset(0.0, excess=1.0), Offset(0.0, slope=1.0), Offset(0.0, bend=1.0)
+_UNIT_BENDS = np.array([unit.sample(_PARTS)[2] for unit in _UNITS])
+
+
+class Ways(NamedTuple):
+    """A row for each way. Columns lie at fixed places of the leg, so nothing flickers."""
+
+    distance: Array  # along the leg; one row
+    here: int  # the first column that is not behind
+    wanted: Array  # the path's speed; one row
+    aside: Array  # left of the line
+    lateral: Array  # left of the path
+    poses: Poses  # of the axle that is to be on the line
+
+
+def manoeuvre_length(shift: float, pace: float, hitched: bool, profile: Profile) -> float:
+    """About how far it takes to move this much sideways, from and to a parallel."""
+    bend, twist = _gentleness(pace, 0.0, hitched, profile)
+    return float(max(sqrt(5.8 * shift / bend), (60 * shift / twist) ** (1 / 3)))
+
+
+def _gentleness(pace: float, steady: float, hitched: bool, profile: Profile) -> tuple[float, float]:
+    """The most curvature that may be added to `steady`, and its most change a metre."""
+    lock = LOCK_SHARE * max(profile.max_curvature - steady, profile.max_curvature / 4)
+    sideways = COMFORT_SHARE * profile.control.max_lateral_acceleration_m_s2 / pace**2
+    rate = COMFORT_SHARE * STEERING_RATE_SHARE * profile.steering.max_rate
+    share = HITCHED_SHARE if hitched else 1.0
+    return min(share * lock, sideways), share * rate / (profile.body.wheelbase_m * pace)
+
+
+def fan(
+    held: Offset,
+    distance: float,
+    corridor: float,
+    pace: float,
+    steady: float,
+    hitched: bool,
+    profile: Profile,
+) -> list[Offset]:
+    """The shortest way to each offset that can be steered at `pace`, beside a bend of `steady`."""
+    aside, slope, bend = held.at(distance)
+    targets = np.linspace(-corridor, corridor, CANDIDATES).round(3) + 0.0
+    lengths = profile.body.wheelbase_m * _LENGTHS[:, None]
+    bends = (aside - targets)[:, None, None] * _UNIT_BENDS[0] / lengths**2
+    bends += slope * _UNIT_BENDS[1] / lengths + bend * _UNIT_BENDS[2]
+    most_bend, most_twist = _gentleness(pace, steady, hitched, profile)
+    twists = np.abs(np.diff(bends)).max(axis=-1) / (_PARTS[1] * lengths[:, 0])
+    gentle = np.abs(bends).max(axis=-1) <= max(most_bend, 1.02 * abs(bend))
+    gentle &= twists <= most_twist
+    gentle[:, -1] = True
+    return [
+        Offset(target, distance, length, aside - target, slope, bend)
+        for target, length in zip(
+            targets.tolist(), lengths[gentle.argmax(axis=1), 0].tolist(), strict=True
+        )
+    ]
+
+
+def lay_out(
+    curve: Curve,
+    line: Offset,
+    held: Offset,
+    others: list[Offset],
+    distance: float,
+    reach: float,
+    stray: float,
+) -> Ways:
+    """`held` is the first row. `stray` is how far the machine really is to the left of it."""
+    first = 2 * round((distance - BEHIND) / SPACING / 2)
+    distances = SPACING * np.arange(first, first + ceil((reach + BEHIND) / SPACING))
+    here = int(np.searchsorted(distances, distance))
+    aside, slope = np.empty((2, 1 + len(others), len(distances)))
+    aside[:], slope[:], _ = held.sample(distances)
+    if others:
+        aside[1:, here:], slope[1:, here:] = _sample(others, distances[here:])
+    under, under_slope, _ = line.sample(distances)
+    lateral, slope = aside + under, slope + under_slope
+
+    rows = curve.sample(distances)
+    beyond = distances - distances.clip(0.0, curve.length)
+    stretch = np.maximum(1 - rows[:, CURVATURE] * lateral, 0.05)
+    course = rows[:, COURSE] + np.arctan(slope / stretch)
+    rate = np.sqrt(stretch * stretch + slope * slope)
+    runs = SPACING * (rate[:, 1:] + rate[:, :-1]) / 2
+    travel = running_sum(runs)
+    travel += distances[here] - distance - travel[:, here, None]
+    beside = lateral + stray * np.exp(-(((distances - distance) / STRAY_FADES) ** 2))
+    cosine, sine = np.cos(rows[:, COURSE]), np.sin(rows[:, COURSE])
+    poses = Poses(
+        rows[:, EAST] + beyond * cosine - beside * sine,
+        rows[:, NORTH] + beyond * sine + beside * cosine,
+        course + pi * (curve.direction < 0),
+        np.asarray(at_samples(np.diff(course) / runs), dtype=np.float64),
+        travel,
+        curve.direction,
+    )
+    return Ways(distances, here, rows[:, SPEED], aside, lateral, poses)
+
+
+def _sample(offsets: list[Offset], distances: Array) -> tuple[Array, Array]:
+    """Offsets and slopes of a whole fan at once."""
+    target, start, length, excess, slope, bend = np.array(
+        [(o.target, o.start, o.length, o.excess, o.slope, o.bend) for o in offsets]
+    ).T[:, :, None]
+    parts = (distances - start) / length
+    values, slopes = target + np.zeros_like(parts), np.zeros_like(parts)
+    for unit, amount in zip(_UNITS, (excess, slope * length, bend * length**2), strict=True):
+        if amount.any():
+            value, rise, _ = unit.sample(parts.ravel())
+            values += amount * value.reshape(parts.shape)
+            slopes += amount / length * rise.reshape(parts.shape)
+    return values, slopes
+
+
+def steering_speeds(poses: Poses, profile: Profile) -> Array:
+    """What the limits on sideways acceleration and on the steering's rate allow."""
+    angle = np.arctan(profile.body.wheelbase_m * poses.curvature)
+    swing = at_samples(np.abs(np.diff(angle)) / np.diff(poses.travel)) + 1e-9
+    sideways = profile.control.max_lateral_acceleration_m_s2 / (np.abs(poses.curvature) + 1e-9)
+    steered = STEERING_RATE_SHARE * profile.steering.max_rate / swing
+    return np.asarray(np.minimum(np.sqrt(sideways), steered))

@@ -1,0 +1,1 @@
+"""Checks of the pilot against MuJoCo, whose physics it does not share."""
