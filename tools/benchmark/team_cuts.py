@@ -76,7 +76,7 @@ def _row(trials: Sequence[Trial]) -> tuple[str, ...]:
 
 
 def cuts(seed: int, progress: Progress) -> Measurement:
-    trials, rows = [], []
+    trials, rows = list[Trial](), list[tuple[str, ...]]()
     for moment, run in moments(seed):
         batch = []
         for rank, seconds in enumerate(DURATIONS_S):

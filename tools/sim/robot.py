@@ -36,7 +36,24 @@ def _untouched(reading: Reading) -> Reading:
     return reading
 
 
-class SimulatedRobot:
+class Ticking:
+    def tick(self) -> object:
+        raise NotImplementedError
+
+    def run_for(self, seconds: float) -> None:
+        for _ in range(round(seconds / TICK_S)):
+            self.tick()
+
+    def run_until(self, condition: Callable[[], bool], within_s: float) -> bool:
+        """Tick at least once. False if the time ran out first."""
+        for _ in range(max(round(within_s / TICK_S), 1)):
+            self.tick()
+            if condition():
+                return True
+        return False
+
+
+class SimulatedRobot(Ticking):
     """`tamper` may alter each reading, or drop it by returning None. `inject` adds one.
 
     Faults by name go to `machine.faults`. An operator sends the heartbeat that a job asks for.
@@ -107,18 +124,6 @@ class SimulatedRobot:
         self._orders, self._injected, self._heard = [], [], []
         self.outputs = self._decide(inputs)
         return self.outputs
-
-    def run_for(self, seconds: float) -> None:
-        for _ in range(round(seconds / TICK_S)):
-            self.tick()
-
-    def run_until(self, condition: Callable[[], bool], within_s: float) -> bool:
-        """Tick at least once. False if the time ran out first."""
-        for _ in range(max(round(within_s / TICK_S), 1)):
-            self.tick()
-            if condition():
-                return True
-        return False
 
     def _decide(self, inputs: Inputs) -> Outputs:
         outputs = self.pilot.step(self._by_own_clock(inputs))

@@ -5,7 +5,7 @@ marked at the same instants, so the n-th marks of all of them can be compared.
 """
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from random import Random
 from typing import Self
 
@@ -17,7 +17,7 @@ from agent.pilot.pilot import Pilot
 from profiles.schema import Profile
 from tools.sim.machine import STEPS_PER_TICK
 from tools.sim.proximity import Proximity, proximity
-from tools.sim.robot import TICK_S, Clock, SimulatedRobot
+from tools.sim.robot import TICK_S, Clock, SimulatedRobot, Ticking
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Mark
 from tools.sim.wlan import GOOD_LINK, Cut, Link, Wlan
@@ -34,7 +34,7 @@ class Resident(Struct, frozen=True):
     scenario: Scenario
 
 
-class World:
+class World(Ticking):
     def __init__(
         self, residents: Sequence[Resident], link: Link = GOOD_LINK, seed: int = 0
     ) -> None:
@@ -85,18 +85,6 @@ class World:
             if announcement := robot.tick().announcement:
                 self.wlan.send(name, robot.truth.time, announcement)
         self.ticks += 1
-
-    def run_for(self, seconds: float) -> None:
-        for _ in range(round(seconds / TICK_S)):
-            self.tick()
-
-    def run_until(self, condition: Callable[[], bool], within_s: float) -> bool:
-        """Tick at least once. False if the time ran out first."""
-        for _ in range(max(round(within_s / TICK_S), 1)):
-            self.tick()
-            if condition():
-                return True
-        return False
 
     def ask(self, name: str, order: Order) -> Answer:
         """It takes a tick. The operator's link is not the robots', and is never cut."""
