@@ -36,6 +36,7 @@ class Wishes(Struct, frozen=True, kw_only=True):
     width: float  # that one machine works
     speed: float
     choice: Choice = "auto"
+    point: str = "axle"  # which is to follow the plan; its lines are the machine's all the same
     direction: float | None = None  # of the passes, anticlockwise from east
     through: complex | None = None  # a point that one pass is in line with
     headland: float | None = None
@@ -66,7 +67,7 @@ class FieldPlan(NamedTuple):
 def plan_field(field: shapely.Polygon, profile: Profile, wishes: Wishes) -> FieldPlan:
     abreast = wishes.robots if wishes.team == "echelon" else 1
     offsets = tuple(wishes.width * (rank - (abreast - 1) / 2) for rank in range(abreast))
-    limits, width = limits_for(profile, wishes.speed, offsets), abreast * wishes.width
+    limits, width = limits_for(profile, wishes.speed, wishes.point, offsets), abreast * wishes.width
     if abreast > 1 and wishes.choice not in ("loop", "auto"):
         raise UserError("A team in echelon cannot reverse. Use --kind loop, or --team blocks.")
     joins = Joins(limits, "loop" if abreast > 1 else wishes.choice, width)

@@ -46,7 +46,7 @@ def plan_turn(
     if len(route.legs) > 1 or route.legs[0].direction < 0:
         raise UserError("The track has a stretch in reverse; a turn needs one driven forward only.")
     east, north, course, curvature, wanted = Curve(route.legs[0]).rows.T
-    limits = limits_for(profile, speed or float(np.median(wanted)))
+    limits = limits_for(profile, speed or float(np.median(wanted)), point)
     # A recording starts and ends at a crawl, which is no reason to crawl into the turn.
     wanted = np.full(len(east), limits.speed) if speed else wanted
     wanted = np.clip(wanted, limits.approach_speed, profile.drive.max_speed_m_s)

@@ -14,6 +14,8 @@ GRIP_SHARE = 0.5
 TEAM_SPEED_SHARE = 0.85  # followers need the rest to close up
 FOLD_SHARE = 0.72  # of the jack-knife limit
 TURN_SPEED, APPROACH_SPEED = 1.75, 0.6  # m/s, as in Cariou et al. 2010
+# A trailer is steered only through its hitch, so a line for its own axle must be gentler.
+LED_FOLD_SHARE, LED_TURN_SPEED = 0.57, 1.2
 LEAST_RADIUS = 1.5  # m; a tighter turn would not come through a path file exactly
 LEAST_CLOTHOID = 0.9  # m from straight to full curvature, for the same reason
 LONGEST_CLOTHOID = 0.6  # of the radius; slower steering makes a slower turn, not a longer one
@@ -48,12 +50,18 @@ class Limits(Struct, frozen=True):
         return self.trailer.hitch_m + self.trailer.length_m if self.trailer else 0.0
 
 
-def limits_for(profile: Profile, speed: float, offsets: tuple[float, ...] = (0.0,)) -> Limits:
+def limits_for(
+    profile: Profile, speed: float, point: str = "axle", offsets: tuple[float, ...] = (0.0,)
+) -> Limits:
     """With offsets, the line is one that each of those machines can follow abreast."""
     wheelbase, steering, drive = profile.body.wheelbase_m, profile.steering, profile.drive
     own = min(tan(LOCK_SHARE * steering.max_angle) / wheelbase, 1 / LEAST_RADIUS)
+    fastest, settling = TURN_SPEED, 0.0
     if trailer := profile.trailer:
-        fold = FOLD_SHARE * jack_knife_limit(profile, trailer)
+        share = FOLD_SHARE
+        if point == "trailer":
+            share, fastest, settling = LED_FOLD_SHARE, LED_TURN_SPEED, trailer.length_m
+        fold = share * jack_knife_limit(profile, trailer)
         own = min(own, sin(fold) / (trailer.length_m + trailer.hitch_m * cos(fold)))
     reach = max(map(abs, offsets))
     radius = 1 / own + reach
@@ -64,13 +72,16 @@ def limits_for(profile: Profile, speed: float, offsets: tuple[float, ...] = (0.0
     speed = min(speed, top_speed)
     turn_speed = min(
         speed,
-        TURN_SPEED,
+        fastest,
         top_speed / outer,
         sqrt(GRIP_SHARE * profile.control.max_lateral_acceleration_m_s2 * radius / outer),
         LONGEST_CLOTHOID * radius**2 * rate,
     )
-    settling = min(LAGS_PER_CLOTHOID * steering.lag_s * turn_speed, LONGEST_CLOTHOID * radius)
-    clothoid = max(turn_speed / (rate * radius), settling, LEAST_CLOTHOID)
+    acceleration = min(0.6 * drive.max_acceleration_m_s2, 0.3 * drive.max_braking_m_s2)
+    settling = max(LAGS_PER_CLOTHOID * steering.lag_s * turn_speed, settling)
+    spreading = 2 * turn_speed**2 * (outer - 1) / acceleration  # the outer machine speeds up
+    eased = min(max(settling, spreading), LONGEST_CLOTHOID * radius)
+    clothoid = max(turn_speed / (rate * radius), eased, LEAST_CLOTHOID)
     return Limits(
         profile=profile,
         curvature=1 / radius,
@@ -78,6 +89,6 @@ def limits_for(profile: Profile, speed: float, offsets: tuple[float, ...] = (0.0
         speed=speed,
         turn_speed=turn_speed,
         approach_speed=min(APPROACH_SPEED, turn_speed, drive.max_reverse_speed_m_s),
-        acceleration=min(0.6 * drive.max_acceleration_m_s2, 0.3 * drive.max_braking_m_s2),
+        acceleration=acceleration,
         offsets=offsets,
     )

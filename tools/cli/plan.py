@@ -144,6 +144,7 @@ def field(
         width=width,
         speed=speed or machine.control.cruise_speed_m_s,
         choice=kind,
+        point=point,
         direction=None if direction is None else radians(90 - direction),
         headland=headland,
         robots=robots,

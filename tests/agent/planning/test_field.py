@@ -41,7 +41,9 @@ def test_a_random_field_is_covered_by_one_route_inside_its_boundary(tmp_path, se
     profile = load_profile("aroco-trailer" if seed % 3 else "aroco")
     point = "trailer" if seed % 3 == 2 else "axle"
     direction = random.uniform(0, np.pi) if seed % 2 else None
-    plan = plan_field(field, profile, Wishes(width=width, speed=2.0, direction=direction))
+    plan = plan_field(
+        field, profile, Wishes(width=width, speed=2.0, point=point, direction=direction)
+    )
     line = plan.shares[0].line
     assert_steerable(line.point, line.speed, profile)
     tool = trailer_line(line, profile.trailer) if profile.trailer else line

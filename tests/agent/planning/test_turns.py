@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from agent.geometry.curve import Curve
 from agent.geometry.towing import jack_knife_limit
+from agent.pilot.orders import FollowJob, Start
 from agent.planning.headland import plan_turn
 from agent.planning.limits import limits_for
 from agent.planning.links import Links
@@ -18,6 +19,9 @@ from profiles.loader import load_profile
 from tests.agent.planning.planned import assert_steerable, random_machine, towed_by, write_points
 from tools.formats.plan_writing import plan_text
 from tools.formats.plans import job_parts
+from tools.sim.course import course_of
+from tools.sim.robot import SimulatedRobot
+from tools.sim.scenarios import Scenario
 
 
 def track(folder, profile, curvature=0.0, speed=1.75, point="axle"):
@@ -68,7 +72,7 @@ def test_every_turn_closes_and_can_be_steered(tmp_path, kind, towing, seed):
         assert np.abs(angle).max() < 0.8 * jack_knife_limit(profile, profile.trailer)
         assert np.abs(axle[returns:].imag - spacing).max() < 0.01
         assert axle.real.max() - 25 < plan.depth_m
-        towed = plan_turn(route, profile, spacing, kind, "trailer")
+        towed = plan_turn(route, profile, spacing, "auto" if kind == "trailer" else kind, "trailer")
         assert fit_error(tmp_path, "towed.geojson", towed, route, profile, "trailer") < 0.005
     assert fit_error(tmp_path, "plan.csv", plan, route, profile, "axle") < 0.003
 
@@ -120,6 +124,28 @@ def test_auto_reverses_only_where_that_saves_headland(tmp_path, aroco):
     assert plan_turn(route, aroco, 2.0).kind == "fishtail"
     assert plan_turn(route, aroco, 2.0).depth_m < plan_turn(route, aroco, 2.0, "loop").depth_m / 2
     assert plan_turn(route, aroco, 8.0).kind == "loop"
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "point", "within"),
+    [
+        ("aroco", "fishtail", "axle", 0.05),
+        ("aroco-trailer", "trailer", "axle", 0.08),
+        ("aroco-trailer", "trailer", "trailer", 0.08),
+    ],
+)
+def test_the_pilot_holds_a_planned_turn(tmp_path, name, kind, point, within):
+    profile, file = load_profile(name), tmp_path / "plan.geojson"
+    route = track(tmp_path, profile)
+    plan = plan_turn(route, profile, 2.0, kind, point)
+    file.write_text(plan_text(file, plan.line, route.origin, point))
+    route = job_parts(file, profile).route
+    scenario = Scenario(name=kind, summary="", course=course_of(route), point=point)
+    robot = SimulatedRobot(replace(scenario, parked_along_m=4.0, settling_m=15.0), profile)
+    assert robot.run_until(lambda: robot.status.ready, 30)
+    robot.order(Start(job=FollowJob(id="turn", name=kind, route=route, point=point)))
+    assert robot.run_until(lambda: robot.status.job and robot.status.job.finished, 200)
+    assert robot.machine.scorer.figures().lateral_max_m < within
 
 
 def test_every_link_arrives_within_the_limits():
