@@ -20,9 +20,9 @@ from profiles.schema import Profile
 EAST, NORTH, YAW, GYRO_BIAS, SCALE, COMPLIANCE, DRIFT, LATENCY = range(8)
 
 DRIFT_LENGTH = 4.0  # m over which slip that the load does not explain fades
-DRIFT_SIGMA = 0.005  # rad
+DRIFT_SIGMA = 0.004  # rad
 COMPLIANCE_SIGMA = 0.016  # rad per m/s²: from firm to wet ground
-COMPLIANCE_LENGTH = 8.0  # m in which the ground may change that much
+COMPLIANCE_LENGTH = 11.0  # m in which the ground may change that much
 COMPLIANCE_RANGE = (0.001, 0.12)
 POSITION_SIGMA = 0.012  # m, RTK fixed
 VELOCITY_SIGMA = 0.03  # m/s
@@ -83,7 +83,7 @@ class PoseFilter(Struct):
 
     @property
     def slide(self) -> float:
-        """Leftward speed of the rear axle, for each m/s of rolling in either direction."""
+        """Level, leftward speed of the rear axle, for each m/s of rolling in either direction."""
         return self.state[DRIFT] - self.state[COMPLIANCE] * self.load
 
     def coast(self, motion: Motion) -> tuple[float, float]:
@@ -99,7 +99,7 @@ class PoseFilter(Struct):
         self.acceleration += (motion.wheel_speed - before.wheel_speed) / 0.15
         self.acceleration *= exp(-elapsed / 0.15)
         run = speed * elapsed
-        ahead, left = level(motion, run, abs(run) * self.slide, 0.0)
+        ahead, left = run * cos(motion.pitch), abs(run) * self.slide
         east, north = _turn(state[YAW] + turning * elapsed / 2, ahead, left)
         state[EAST] += east
         state[NORTH] += north
@@ -137,7 +137,7 @@ class PoseFilter(Struct):
             [
                 position_noise,
                 position_noise,
-                0.0015**2 * turning_seconds
+                0.0008**2 * turning_seconds
                 + (0.01 * (state[YAW] - yaw)) ** 2
                 + 0.03**2 * blind_metres,
                 5e-5**2 * seconds,
@@ -246,8 +246,8 @@ class PoseFilter(Struct):
             return 0.0, 0.0
         speed = self.state[SCALE] * self.motion.wheel_speed
         (p, q, r), (x, y, z) = self.motion.rates, profile.gnss.antenna_m
-        body = speed + q * z - r * y, abs(speed) * self.slide + r * x - p * z, p * y - q * x
-        return _turn(self.state[YAW], *level(self.motion, *body))
+        ahead, left = level(self.motion, speed + q * z - r * y, r * x - p * z, p * y - q * x)
+        return _turn(self.state[YAW], ahead, left + abs(speed) * self.slide)
 
     def _apply(
         self, rows: Array | list[Array], errors: list[float], variances: list[float]
