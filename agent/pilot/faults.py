@@ -135,6 +135,11 @@ FAULTS = {
     "heartbeat_lost": Fault(
         "stop", "The operator's heartbeat is lost", "Restore the link to the operator's computer."
     ),
+    "too_fast": Fault("stop", "The machine is too fast to be steered", "Slow down, then resume."),
+    "slow_down": Fault("warn", "The machine is too fast for the bend ahead", "Slow down."),
+    "reversing": Fault(
+        "stop", "The machine is reversing", "Drive forwards along the path, then resume."
+    ),
     "no_progress": Fault(
         "stop", "The machine does not advance as commanded", "Look for what holds it back."
     ),
@@ -175,6 +180,19 @@ FAULTS = {
     "name_clash": Fault("stop", "Two robots have the same name", "Give each its own --name."),
     "different_path": Fault("stop", "The leader is on another path", "Give both the same file."),
     "slot_unsafe": Fault("stop", "Its slot is too near a teammate's", "Widen the gap or offset."),
+    "obstacle_in_the_way": Fault("warn", "An obstacle is in the way", "Move it, or wait."),
+    "no_way": Fault("warn", "The team has no way on", "It tries again. Clear a way, or cancel."),
+    "solve_failed": Fault(
+        "warn", "The planner gave no plan", "It drives its last plan to the end, and asks again."
+    ),
+    "team_stalled": Fault("warn", "The team makes no progress", "See to the cause, or cancel."),
+    "sweep_given_up": Fault(
+        "stop", "The team has made no progress for 2 minutes", "See to the cause, then resume."
+    ),
+    "teammate_left": Fault("warn", "Going on without a teammate", "Its strip is left unswept."),
+    "left_behind": Fault(
+        "warn", "The team has gone on too far to be rejoined", "Cancel, and give it another job."
+    ),
     "trail_broken": Fault(
         "stop", "The leader's trail is broken", "It reversed or lost its fix. Line up and resume."
     ),

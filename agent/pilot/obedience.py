@@ -3,12 +3,14 @@
 from msgspec.structs import replace
 
 from agent.geometry.geodesy import convergence, to_globe, to_plane
+from agent.pilot import autosteer
 from agent.pilot.faults import Findings, report, with_effect
 from agent.pilot.orders import (
     Answer,
     Cancel,
     Heartbeat,
     Order,
+    PlaceObstacles,
     Progress,
     Reshape,
     Restore,
@@ -19,6 +21,7 @@ from agent.pilot.orders import (
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
 from agent.pilot.surroundings import check_lidar
+from agent.pilot.sweep.task import Sweeping
 from agent.pilot.tasks import Task, task_for
 from agent.pilot.watch import Watch
 
@@ -28,6 +31,8 @@ def obey(order: Order, state: PilotState, at: Situation, findings: Findings) -> 
     match order:
         case Stop():
             done = "Stopping." if supervisor.mode in ("driving", "stopping") else "At rest."
+            if at.profile.drive.by_person:
+                done = autosteer.RELEASED
             if supervisor.mode != "idle":
                 supervisor.hold("Stopped by the operator.")
         case Cancel():
@@ -56,8 +61,14 @@ def obey(order: Order, state: PilotState, at: Situation, findings: Findings) -> 
         case Reshape(shape=shape):
             done = "The team changes its shape."
             refusal = state.fellowship.herald.announce(shape, at.name, at.contacts)
-            if task and state.job and not refusal:
+            if isinstance(task, Sweeping):
+                refusal = "A sweeping team has its shapes from its job." if state.job else refusal
+            elif task and state.job and not refusal:
                 task.take_up(shape, task.tracker.distance, at.name)
+        case PlaceObstacles(job_id=job_id, obstacles=obstacles):
+            done, refusal = "The obstacles are placed.", "That is not the robot's sweeping job."
+            if isinstance(task, Sweeping) and state.job and task.job.id == job_id:
+                refusal = task.hazards.place(obstacles, at.now)
         case Restore(job=job, progress=progress):
             done = f"Holding {job.name} from before the restart. Resume or cancel it."
             if state.job or not job.holds(progress):
@@ -94,7 +105,10 @@ def _set_off(task: Task, state: PilotState, at: Situation, findings: Findings, m
     """Starts to drive, or gives the reason why not."""
     estimate, origin, plane = at.estimate, state.estimator.locator.origin, task.job.origin
     reasons = blockers(state, findings | check_lidar(task.job, state, at.now, at.profile))
-    if abs(estimate.speed) > 0.1 and not reasons:
+    by_person = at.profile.drive.by_person
+    if by_person and (refusal := autosteer.refusal(task.job, at)):
+        return refusal
+    if abs(estimate.speed) > 0.1 and not (reasons or by_person):
         reasons = ("The machine is moving. Let it come to rest.",)
     if reasons or origin is None:
         return " ".join(reasons) or "There is no position yet."
@@ -107,6 +121,8 @@ def _set_off(task: Task, state: PilotState, at: Situation, findings: Findings, m
         contacts={name: contact for name, contact in at.contacts.items() if contact.fresh},
     )
     refusal = task.set_off(at, resuming=task is state.task)
+    if refusal and by_person and task is state.task:  # the driver may have steered a long way
+        refusal = task.set_off(at, resuming=False)
     if not refusal:
         if task is not state.task:
             state.fellowship.herald.forget()

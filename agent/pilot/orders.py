@@ -108,7 +108,7 @@ class SweepJob(_Job, frozen=True, kw_only=True, tag="sweep"):
         return self.stages[stage].slots or tuple(member.slot for member in self.members)
 
 
-Job = FollowJob | TrailJob
+Job = FollowJob | TrailJob | SweepJob
 
 
 class _Order(Struct, frozen=True, kw_only=True, tag_field="order", forbid_unknown_fields=True):

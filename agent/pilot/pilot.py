@@ -2,15 +2,18 @@
 
 from math import inf
 
+from msgspec.structs import replace
+
 from agent.control.tracking import Tracking
 from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
-from agent.pilot import obedience, reporting, surroundings
+from agent.pilot import autosteer, obedience, reporting, surroundings
 from agent.pilot.faults import FAULTS, Findings, with_effect
 from agent.pilot.health import GAP_GRACE
 from agent.pilot.orders import Job
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
+from agent.pilot.sweep.task import Sweeping
 from agent.pilot.team.fellowship import footing_of
 from agent.pilot.team.messages import PeerState
 from agent.pilot.tick import Inputs, Outputs
@@ -36,12 +39,17 @@ class Pilot:
         surroundings.look(state, inputs, at.estimate, profile)
         answers = tuple(obedience.obey(order, state, at, of_machine) for order in inputs.orders)
         obedience.resume_after_steady_fix(state, at, of_machine)
+        sweeping = state.task if isinstance(state.task, Sweeping) else None
+        if sweeping:
+            sweeping.receive(inputs.solutions)
         at, tracking = self._match(at)
         at = self._judge(at, of_machine | self._check_job(tracking, at))
         command = state.limiter.limit(self._guide(tracking, at), at.halting, profile)
         self._close_job()
         status = reporting.status(state, at, obedience.blockers(state, of_machine))
-        return Outputs(command, status, answers, state.supervisor.take_events(), self._tell(at))
+        events = state.supervisor.take_events()
+        requests = sweeping.take_requests() if sweeping else ()
+        return Outputs(command, status, answers, events, self._tell(at), requests)
 
     def _check_machine(self, inputs: Inputs, estimate: Estimate) -> Findings:
         state = self.state
@@ -101,11 +109,17 @@ class Pilot:
         if not at.estimate.located or state.estimator.locator.origin != task.job.origin:
             return found
         halted = state.supervisor.halting
+        if self.profile.drive.by_person and not halted:
+            found |= autosteer.check(task, tracking, at)
         return found | (task.check_halted(at) if halted else task.check(tracking, at))
 
     def _judge(self, at: Situation, findings: Findings) -> Situation:
         supervisor = self.state.supervisor
-        supervisor.judge(at.now, findings, at.expected_speed == 0, abs(at.estimate.speed) < 0.02)
+        by_person = self.profile.drive.by_person  # then there is no braking to wait for
+        at_rest = by_person or abs(at.estimate.speed) < 0.02
+        supervisor.judge(at.now, findings, at.expected_speed == 0, at_rest)
+        if by_person:
+            autosteer.let_go(supervisor)
         return at._replace(mode=supervisor.mode, halting=supervisor.halting)
 
     def _guide(self, tracking: Tracking | None, at: Situation) -> Command:
@@ -114,6 +128,8 @@ class Pilot:
             return Command(0.0, at.estimate.steering, False)
         if state.task is None or tracking is None or supervisor.blind:
             return Command(0.0, state.limiter.last.steering, True)
+        if self.profile.drive.by_person:
+            return autosteer.guide(state.task, tracking, at)
         return state.task.guide(tracking, at)
 
     def _close_job(self) -> None:
@@ -123,6 +139,8 @@ class Pilot:
             supervisor.finish("The job is cancelled.", engaged=False)
         elif state.task and state.task.finished and supervisor.mode != "idle":
             supervisor.finish(f"Arrived at the end of {state.task.job.name}.", supervisor.engaged)
+            if self.profile.drive.by_person:
+                autosteer.let_go(supervisor)
 
     def _tell(self, at: Situation) -> PeerState:
         state, task, locator = self.state, self.state.task, self.state.estimator.locator
@@ -133,4 +151,5 @@ class Pilot:
             guess = task.pose if task and at.mode in ("driving", "stopping") else None
             footing = footing_of(at.estimate, guess, locator.origin, self.profile)
         station = task.station(at) if task else None
-        return state.fellowship.tell(at, state.supervisor, footing, station)
+        told = state.fellowship.tell(at, state.supervisor, footing, station)
+        return replace(told, sweep=task.word(at.now)) if isinstance(task, Sweeping) else told

@@ -10,6 +10,7 @@ from agent.pilot.health import GAP_NOTICE
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
 from agent.pilot.status import GnssReport, LearntReport, PoseReport, Status
+from agent.pilot.sweep.task import Sweeping
 from agent.pilot.team.fellowship import peer_reports
 from drivers.readings import Fix
 from profiles.schema import Profile
@@ -31,6 +32,7 @@ def status(state: PilotState, at: Situation, blockers: tuple[str, ...]) -> Statu
         learnt=_learnt(at.estimate, locator),
         team=task.team_report() if task else None,
         peers=peer_reports(at),
+        sweep=task.sweep_report() if isinstance(task, Sweeping) else None,
     )
 
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 from agent.pilot.orders import Answer, Order
 from agent.pilot.status import Status
 from agent.pilot.team.messages import Heard, PeerState
+from agent.planning.horizon.plans import Request, Solution
 from drivers.readings import Command, Reading
 
 
@@ -15,6 +16,7 @@ class Inputs(Struct, frozen=True):
     readings: tuple[Reading, ...] = ()  # since the last step, in order of arrival
     orders: tuple[Order, ...] = ()
     peers: tuple[Heard, ...] = ()
+    solutions: tuple[Solution, ...] = ()  # from the planner
 
 
 class Event(Struct, frozen=True):
@@ -31,3 +33,4 @@ class Outputs(Struct, frozen=True):
     answers: tuple[Answer, ...] = ()  # one for each order
     events: tuple[Event, ...] = ()
     announcement: PeerState | None = None  # for the peers
+    requests: tuple[Request, ...] = ()  # for the planner

@@ -34,9 +34,11 @@ from agent.pilot.tick import Inputs, Outputs
 from agent.runtime.desk import Desk
 from agent.runtime.intake import Intake
 from agent.runtime.log_shelf import LogShelf
+from agent.runtime.planner import Planner
 from agent.runtime.saved_state import SavedState
 from agent.runtime.schedule import Schedule
 from agent.runtime.trail import Trail
+from drivers.ntrip.report import NtripReport
 from drivers.readings import Command, Reading
 from profiles.schema import Profile
 
@@ -93,6 +95,7 @@ class Daemon:
         self._command = Command()
         self._server = server
         self._peers = peers
+        self.planner = Planner(profile)
         self._ticking = asyncio.Event()
         self._ending = asyncio.Event()
 
@@ -102,6 +105,7 @@ class Daemon:
             self._keep_ticking,
             self._serve,
             server.gate.run,
+            self.planner.run,
         ]
         if peers:
             self.services.append(peers.run)
@@ -111,6 +115,9 @@ class Daemon:
         self.after_failure: list[Callable[[Inputs, Exception], None]] = []
         # Each gives a sentence for the status, or nothing.
         self.warnings: list[Callable[[], str]] = [lambda: server.gate.problem]
+        self.warnings.append(lambda: self.planner.problem)
+        # How the receiver's corrections and its set-up stand.
+        self.uplink: Callable[[], tuple[NtripReport | None, str | None]] = lambda: (None, None)
 
     async def run(self) -> None:
         """Until `end` is called or a service fails. Either way the last command is zero speed."""
@@ -157,7 +164,7 @@ class Daemon:
         orders = self._desk.take(now)
         if self._restore:
             orders, self._restore = (self._restore, *orders), None
-        inputs = Inputs(now, readings, orders, heard)
+        inputs = Inputs(now, readings, orders, heard, self.planner.take())
         try:
             outputs = self._pilot.step(inputs)
         except Exception as error:
@@ -178,6 +185,7 @@ class Daemon:
 
     def _publish(self, inputs: Inputs, outputs: Outputs) -> None:
         self._desk.answer(outputs.answers)
+        self.planner.ask(self._pilot.job, outputs.requests)
         self._trail.add(inputs.time, outputs.status.pose)
         for event in outputs.events:
             getattr(log, event.level)(event.name, message=event.message)
@@ -203,6 +211,7 @@ class Daemon:
 
     def _report(self) -> DaemonReport:
         schedule = self._schedule
+        ntrip, receiver_setup = self.uplink()
         return DaemonReport(
             version=self._version,
             uptime_s=round(time.monotonic() - schedule.start, 1),
@@ -214,6 +223,8 @@ class Daemon:
             lateness_max_ms=round(1000 * schedule.worst_lateness, 2),
             warnings=tuple(filter(None, (warning() for warning in self.warnings))),
             peer_links=self._peers.reports() if self._peers else (),
+            ntrip=ntrip,
+            receiver_setup=receiver_setup,
         )
 
 

@@ -10,7 +10,7 @@ import structlog
 from agent.link.messages import HEARTBEAT_RANGE_S, PART_BYTES, Done, PutJob, Refused, Reply
 from agent.link.packed_job import check_size, unpack_job
 from agent.link.server import Respond
-from agent.pilot.orders import Job, TrailJob
+from agent.pilot.orders import Job, SweepJob, TrailJob
 from agent.pilot.team.messages import MOST_PEERS
 from profiles.errors import UserError
 from profiles.schema import Profile
@@ -27,6 +27,7 @@ log = structlog.get_logger()
 
 def check_job(job: Job, profile: Profile) -> None:
     from agent.geometry.drivable import check_route
+    from agent.pilot.terrain_job import check_terrain
 
     if max(len(job.id), len(job.name)) > MAX_NAME_LENGTH:
         raise UserError(f"a job's id and name may have {MAX_NAME_LENGTH} characters at most")
@@ -44,15 +45,27 @@ def check_job(job: Job, profile: Profile) -> None:
         raise UserError(f"the offset may be {MAX_OFFSET:g} m at most, not {abs(job.offset_m):g}")
     if isinstance(job, TrailJob):
         return _check_trail_job(job)
+    if isinstance(job, SweepJob):
+        return _check_sweep_job(job)
     check_route(job.route, profile, job.offset_m, job.point)
     _check_work(job.work, job.length)
+    check_terrain(job, profile)
     if job.fence is not None:
         from agent.geometry.fenced import check_fence
 
         check_fence(job.route, job.fence, profile, job.offset_m, job.point)
 
 
-def _check_trail_job(job: TrailJob) -> None:
+def _check_sweep_job(job: SweepJob) -> None:
+    from agent.pilot.sweep.fitness import check_sweep_job
+    from agent.runtime.planner_work import require_casadi
+
+    require_casadi()
+    _check_trail_job(job)
+    check_sweep_job(job)
+
+
+def _check_trail_job(job: TrailJob | SweepJob) -> None:
     if not (abs(job.origin.lat) < 90 and abs(job.origin.lon) <= 180):
         raise UserError("the job's origin is not a latitude and a longitude")
     if job.fence is not None:

@@ -26,6 +26,7 @@ from tools.sim.run import Run, simulate
 from tools.sim.scenarios import Scenario
 from tools.sim.summary import figure_lines
 from tools.sim.team_scenarios import find_alone, find_team, full_catalogue, team_catalogue
+from tools.sim.wlan import Link
 
 SLOWEST_M_S = 0.1
 _PROGRESS_AFTER_S = 300.0  # simulated; a shorter run is over before anyone wonders
@@ -77,7 +78,7 @@ def command(
     ] = None,
     fence: Annotated[Path | None, typer.Option(help="A geofence: GeoJSON or CSV.")] = None,
     runs: Annotated[
-        int | None, typer.Option(min=1, max=1_000_000, help="Of `campaign`; 100 if left out.")
+        int | None, typer.Option(min=1, max=1_000_000, help="Of `campaign` (100) or `dead-end`.")
     ] = None,
     robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
     loss: Annotated[
@@ -101,7 +102,8 @@ def command(
         if as_json:
             raise UserError(f"name a scenario:\n{full_catalogue()}")
         print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{full_catalogue()}")
-        print("\nRandom faults, fences and orders: fieldflock sim campaign --runs 100")
+        print("\nPloughs that turn in a narrow road: fieldflock sim dead-end")
+        print("Random faults, fences and orders: fieldflock sim campaign --runs 100")
         return
     changes = dict(parse_setting(setting) for setting in settings or ())
     if law:
@@ -110,6 +112,14 @@ def command(
         changes["control.observer"] = False
     if no_prediction:
         changes["control.prediction"] = False
+    if (name or "").lower().replace("_", "-") == "dead-end":
+        if any((path, offset, faults, fence, robots, cuts)) or speed is not None:
+            raise UserError(
+                "dead-end takes no --path, --speed, --offset, --fault, --fence, --robots or --cut"
+            )
+        plough = override(load_profile(profile or "plough"), changes)
+        _dead_end(plough, link_of(loss, delay, jitter), seed, runs, as_json, report)
+        return
     if team := find_team(name or "", robots):
         if any((path, offset, faults, fence, runs)) or speed is not None:
             raise UserError(
@@ -129,7 +139,7 @@ def command(
         run_campaign(machine, runs or 100, seed, as_json)
         return
     if runs:
-        raise UserError("--runs is for `sim campaign`")
+        raise UserError("--runs is for `sim campaign` and `sim dead-end`")
     scenario = find_alone(name or "flat")
     if no_prediction and machine.control.law != "lenain":
         raise UserError("--no-prediction changes only the lenain law: add --law lenain")
@@ -164,6 +174,25 @@ def command(
             print(plain(f"Report with plots: {report}"))
     if not run.result.as_expected:
         raise UserError(f"the run did not end as the scenario expects. {plain(run.outcome)}")
+
+
+def _dead_end(
+    profile: Profile, link: Link, seed: int, runs: int | None, as_json: bool, report: Path | None
+) -> None:
+    from tools.sim.dead_end_command import run_dead_end
+
+    if report:
+        check_destination(report)
+    progress = ProgressLine()
+    try:
+        result, lines = run_dead_end(profile, link, seed, runs, report, progress.show)
+    finally:
+        progress.clear()
+    ending = lines[-1]
+    lines += [f"Report with plots: {report}"] * bool(report)
+    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))
+    if not result.as_expected:
+        raise UserError(f"the run did not end as the scenario expects. {plain(ending)}")
 
 
 def _on_own_path(scenario: Scenario, file: Path, machine: Profile) -> Scenario:

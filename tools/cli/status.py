@@ -9,7 +9,9 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import StatusReply
 from agent.pilot.status import GnssReport, JobReport, PoseReport, TeamReport
+from agent.pilot.sweep.stages import SweepReport
 from agent.pilot.team.roster import LINK_TIMEOUT
+from drivers.ntrip.report import NtripReport
 from tools.cli.link_options import KeysOption, RobotOption
 from tools.cli.terminal import plain
 from tools.client import Robot
@@ -61,11 +63,15 @@ def describe(reply: StatusReply) -> Iterator[str]:
             yield f"Heartbeat it stops after {status.job.heartbeat_s:g} s without one"
     if status.team and not (status.job and status.job.finished):
         yield f"Team      {describe_team(status.team, status.name)}"
+    if status.sweep:
+        yield f"Sweep     {describe_sweep(status.sweep)}"
     if heard := [peer for peer in status.peers if peer.age_s < LINK_TIMEOUT]:
         peers = (f"{peer.name} ({peer.mode}, {1000 * peer.age_s:.0f} ms ago)" for peer in heard)
         yield f"Peers     {', '.join(peers)}"
     yield from (f"Warning   {problem}" for problem in peer_problems(reply))
     yield f"Receiver  {_receiver(status.gnss) if status.gnss else 'no position'}"
+    if daemon.ntrip:
+        yield f"NTRIP     {_corrections(daemon.ntrip)}"
     if status.pose:
         yield f"Position  {_position(status.pose)}"
     yield (
@@ -93,6 +99,17 @@ def describe_team(team: TeamReport, name: str) -> str:
     )
 
 
+def describe_sweep(sweep: SweepReport) -> str:
+    swept = sum(each.to_m - each.from_m for each in sweep.swept)
+    parts = [sweep.activity]
+    if sweep.stage < sweep.stages:
+        parts = [f"stage {sweep.stage + 1} of {sweep.stages}, {sweep.activity}"]
+        parts += [f"{sweep.host} hosts {', '.join(sweep.crew)}"] * bool(sweep.host)
+    parts.append(f"{swept:.0f} m swept")
+    parts += [f"{sweep.failed_solves} of {sweep.solves} solves failed"] * bool(sweep.failed_solves)
+    return "; ".join(parts)
+
+
 def peer_problems(reply: StatusReply) -> Iterator[str]:
     ages = {peer.name: peer.age_s for peer in reply.status.peers}
     for link in reply.daemon.peer_links:
@@ -115,6 +132,11 @@ def _receiver(gnss: GnssReport) -> str:
     if gnss.correction_age_s is not None:
         parts.append(f"corrections {gnss.correction_age_s:.0f} s old")
     return ", ".join(parts)
+
+
+def _corrections(ntrip: NtripReport) -> str:
+    age = "no correction yet" if ntrip.age_s is None else f"last correction {ntrip.age_s:.1f} s ago"
+    return f"{ntrip.caster}: {ntrip.state}, {age}" + (f"; {ntrip.problem}" * bool(ntrip.problem))
 
 
 def _position(pose: PoseReport) -> str:

@@ -15,6 +15,7 @@ from profiles.schema import Profile
 from tools.sim.machine import STEPS_PER_TICK, Machine
 from tools.sim.plant import STEP_S, Truth
 from tools.sim.scenarios import Scenario
+from tools.sim.sweeping import SimulatedPlanner
 
 TICK_S = STEPS_PER_TICK * STEP_S
 
@@ -75,6 +76,7 @@ class SimulatedRobot(Ticking):
         self.clock = clock
         self.machine = Machine(scenario, machine_profile or profile, seed, name)
         self.pilot = Pilot(profile, name)
+        self.planner = SimulatedPlanner(profile)
         self.tamper: Callable[[Reading], Reading | None] = _untouched
         self.by_hand: Command | None = None  # a person's, which the base obeys over the pilot's
         self.events: list[tuple[float, Event]] = []
@@ -120,13 +122,15 @@ class SimulatedRobot(Ticking):
             return self.outputs
         if job and job.heartbeat_s is not None and not damage.link_cut:
             self.order(Heartbeat(job_id=job.id))
-        inputs = Inputs(self.truth.time, readings, tuple(self._orders), tuple(self._heard))
+        orders, heard = tuple(self._orders), tuple(self._heard)
+        inputs = Inputs(self.truth.time, readings, orders, heard, self.planner.take())
         self._orders, self._injected, self._heard = [], [], []
         self.outputs = self._decide(inputs)
         return self.outputs
 
     def _decide(self, inputs: Inputs) -> Outputs:
         outputs = self.pilot.step(self._by_own_clock(inputs))
+        self.planner.ask(self.pilot.job, outputs.requests)
         self.machine.plant.command(self.by_hand or outputs.command)
         if self.machine.plant.damage.deaf:
             self.inject(SendFailure(inputs.time, "the adapter refused a frame"))

@@ -33,9 +33,9 @@ class Sweep(_Stage, frozen=True, kw_only=True, tag="sweep"):
     """Drive along `axis`, from its first point to its last, each blade `left_m` to the left of it.
 
     A team that is not lined up on the axis first moves to its start by itself, turning round or
-    gathering as it must: no `Move` is needed before a `Sweep`. One that is already lined up part
-    of the way along sweeps from there. A sweep that begins where the last one ended, in the same
-    direction, goes on with no manoeuvre.
+    gathering as it must: no `Move` is needed before a `Sweep`. If there is no room there it joins
+    further on. A sweep that begins where the last one ended, with the same slots and within 30° of
+    its direction (100° if neither is `lowered`), goes on with no stop.
 
     Each blade is down from the axis's start to its end. So the job's area needs room before the
     start and beyond the end: the largest `behind_m`, a machine's length and a metre. Where the

@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from agent.pilot.sweep.words import Word
+
 MOST_PEERS = 64
 PLAN_STEP = 0.2  # s between the rates of a plan
 
@@ -112,6 +114,7 @@ class PeerState(_Record, frozen=True):
     shape: Shape | None = None
     hears: Annotated[int, Meta(ge=0, le=MOST_PEERS)] = 0  # so many peers take turns in `echoes`
     waiting: bool = False  # for its team, though its mode is "driving"
+    sweep: Word | None = None
 
 
 class Heard(Struct, frozen=True):

@@ -1,0 +1,122 @@
+"""Looks things up along a track of arcs. Before its start and past its end it goes straight on.
+
+Points are complex numbers: east + i north.
+"""
+
+from bisect import bisect_right
+from cmath import rect
+from functools import lru_cache
+from math import remainder, sin, tau
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.geometry.arrays import Array
+from agent.planning.horizon.plans import CURVATURE_UNIT, LENGTH_UNIT, SPEED_UNIT, Arc, Part, Track
+from agent.planning.horizon.team import Pose
+
+Points = NDArray[np.complex128]
+
+
+def chord(course: Array, length: Array | float, curvature: Array) -> Points:
+    """The move along an arc: one formula for any curvature, zero included."""
+    half_turn = curvature * length / 2
+    return np.asarray(length * np.sinc(half_turn / np.pi) * np.exp(1j * (course + half_turn)))
+
+
+def pose_of(point: complex, course: float) -> Pose:
+    return float(point.real), float(point.imag), remainder(float(course), tau)
+
+
+def make_arcs(lengths: Array, curvatures: Array, speeds: Array) -> tuple[Arc, ...]:
+    """Those of no length are left out."""
+    units = lengths / LENGTH_UNIT, curvatures / CURVATURE_UNIT, np.maximum(speeds / SPEED_UNIT, 1)
+    rows = np.rint(np.column_stack(units)).astype(int).tolist()
+    return tuple((length, curvature, speed) for length, curvature, speed in rows if length > 0)
+
+
+class Arcs:
+    """Row i of each table is the i-th arc; the first and last rows are the straights beyond."""
+
+    def __init__(self, track: Track) -> None:
+        self.track = track
+        speeds = [arc[2] for arc in track.arcs] or [1]
+        table = np.array([(0, 0, speeds[0]), *track.arcs, (0, 0, speeds[-1])], dtype=float)
+        lengths, self.curvatures = table[:, 0] * LENGTH_UNIT, table[:, 1] * CURVATURE_UNIT
+        self.speeds: Array = table[:, 2] * SPEED_UNIT
+        self.starts: Array = track.first_m + np.cumsum(lengths) - lengths
+        turns = lengths * self.curvatures
+        self.courses: Array = track.start[2] + np.cumsum(turns) - turns
+        moves = chord(self.courses, lengths, self.curvatures)
+        self.points: Points = complex(*track.start[:2]) + np.cumsum(moves) - moves
+        self.times: Array = np.cumsum(lengths / self.speeds) - lengths / self.speeds
+        self.end = float(self.starts[-1])
+        self._starts: list[float] = self.starts.tolist()
+
+    def rows(self, distances: Array) -> NDArray[np.intp]:
+        return np.searchsorted(self.starts[1:], distances, side="right")
+
+    def sample(self, distances: Array) -> tuple[Points, Array]:
+        """Points and courses."""
+        row = self.rows(distances)
+        run, course, curvature = (
+            distances - self.starts[row],
+            self.courses[row],
+            self.curvatures[row],
+        )
+        return self.points[row] + chord(course, run, curvature), course + run * curvature
+
+    def at(self, distance: float) -> tuple[complex, float, float]:
+        """Point, course and curvature."""
+        row = max(bisect_right(self._starts, distance) - 1, 0)
+        run, curvature = distance - self._starts[row], self.curvatures.item(row)
+        half_turn, course = run * curvature / 2, self.courses.item(row)
+        across = run * (sin(half_turn) / half_turn if half_turn else 1.0)
+        point = self.points.item(row) + rect(across, course + half_turn)
+        return point, course + 2 * half_turn, curvature
+
+    def match(self, point: complex, near: float) -> tuple[float, float]:
+        """The distance along it and to the left of it, on the stretch about `near`."""
+        for _ in range(8):
+            foot, course, curvature = self.at(near)
+            apart = (point - foot) * rect(1.0, -course)
+            step = apart.real / max(1 - curvature * apart.imag, 0.3)
+            near += min(max(step, -3.0), 3.0)
+            if abs(step) < 0.01:
+                break
+        return near, apart.imag
+
+    def after(self, distance: float, seconds: Array) -> Array:
+        """How far along it a machine will be that keeps to its speeds from `distance` on."""
+        now = np.interp(distance, self.starts, self.times)
+        return np.asarray(np.interp(now + seconds, self.times, self.starts))
+
+    def lane(self, part: Part, distances: Array) -> tuple[Points, Array]:
+        """A member's points and courses: equation (2), with the heading that a shift adds."""
+        points, courses = self.sample(distances)
+        left: Array | float = part.left_m
+        turned: Array | float = 0.0
+        if part.shift_m:
+            phase = np.pi * np.clip((distances - part.shift_from_m) / part.shift_over_m, 0, 1)
+            left = left + part.shift_m * (1 - np.cos(phase)) / 2
+            slope = part.shift_m * np.pi / 2 / part.shift_over_m * np.sin(phase)
+            turned = np.arctan2(slope, 1 - left * self.curvatures[self.rows(distances)])
+        return points + 1j * left * np.exp(1j * courses), courses + turned
+
+    def between(self, first: float, last: float) -> Track:
+        """From the start of the arc that holds `first`, exactly to `last`."""
+        count = len(self.track.arcs)
+        begin = min(max(bisect_right(self._starts, first) - 1, 1), count + 1)
+        kept = []
+        for row in range(begin, count + 1):
+            length, curvature, speed = self.track.arcs[row - 1]
+            length = min(length, round((last - self._starts[row]) / LENGTH_UNIT))
+            if length > 0:
+                kept.append((length, curvature, speed))
+        start = pose_of(self.points.item(begin), self.courses.item(begin))
+        return Track(start, self._starts[begin], tuple(kept))
+
+
+@lru_cache(maxsize=64)
+def arcs_of(track: Track) -> Arcs:
+    return Arcs(track)

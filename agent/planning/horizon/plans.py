@@ -1,0 +1,168 @@
+"""What is asked of the planners, and what they answer. Plain data: it loads no numpy.
+
+Tracks are in the frame of the direction of travel, so that forward and reverse are one case: in
+reverse the course is the body's heading plus pi, and left is the body's right.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from agent.planning.horizon.team import Build, Metres, Pose, Signed, Size, Slot
+
+STEPS = 14  # of a receding horizon
+LENGTH_UNIT, CURVATURE_UNIT, SPEED_UNIT = 1e-3, 1e-5, 1e-2
+MOST_ARCS = 256  # in a track, and in a whole answer: they have to fit in a message
+PEER_RADIUS = 0.25  # m round another robot, so that plans stay clear of the separation guard
+FAR = 1e6  # m along a track: an end that is not known yet
+
+# Length, curvature and speed, in the units above. Whole numbers keep a message short.
+Arc = tuple[
+    Annotated[int, Meta(ge=1, le=10**7)],
+    Annotated[int, Meta(ge=-(10**7), le=10**7)],
+    Annotated[int, Meta(ge=1, le=10**4)],
+]
+
+
+class _Shared(Struct, frozen=True, array_like=True):
+    """These travel between robots."""
+
+
+class Track(_Shared, frozen=True):
+    start: Pose
+    first_m: Metres  # the distance along it at `start`
+    arcs: Annotated[tuple[Arc, ...], Meta(max_length=MOST_ARCS)] = ()
+
+
+class Part(_Shared, frozen=True):
+    """What one member does in a run. Distances are along the run's track.
+
+    It belongs `behind_m` behind the virtual leader, but never before `from_m` or beyond `to_m`.
+    That is how members draw level, and fall back again.
+    """
+
+    member: Annotated[int, Meta(ge=0, le=63)]
+    from_m: Metres
+    to_m: Metres
+    behind_m: Size
+    left_m: Signed
+    shift_m: Signed = 0.0  # is added to `left_m`, smoothly over this stretch:
+    shift_from_m: Metres = 0.0
+    shift_over_m: Annotated[float, Meta(ge=0.1, le=1000)] = 1.0
+
+    def place(self, leader_m: float) -> float:
+        return min(max(leader_m - self.behind_m, self.from_m), self.to_m)
+
+
+class Run(_Shared, frozen=True):
+    """From rest to rest behind one virtual leader: the front one forward, the rear one in reverse.
+
+    A member with no part in it stands still.
+    """
+
+    direction: Literal[1, -1]
+    track: Track
+    parts: Annotated[tuple[Part, ...], Meta(min_length=1, max_length=64)]
+
+    @property
+    def first_m(self) -> float:
+        """Where its leader starts."""
+        return min(part.from_m + part.behind_m for part in self.parts)
+
+
+class Outline(Struct, frozen=True, array_like=True):
+    """A rectangle about a pose."""
+
+    back: float
+    front: float
+    right: float  # negative, unless all of it lies to the left
+    left: float
+
+    @classmethod
+    def of(cls, build: Build, direction: int = 1) -> "Outline":
+        back, front = (build.tail_m, build.nose_m)[::direction]
+        return cls(back, front, -build.half_width_m, build.half_width_m)
+
+
+class Block(Struct, frozen=True, array_like=True):
+    """An obstacle: a rectangle about its centre, grown by a radius."""
+
+    east: float
+    north: float
+    radius: float
+    heading: float = 0.0
+    half_length: float = 0.0
+    half_width: float = 0.0
+    east_m_s: float = 0.0
+    north_m_s: float = 0.0
+
+
+class Mate(Struct, frozen=True, array_like=True):
+    """A teammate's own plan."""
+
+    track: Track
+    along_m: float  # where it is now
+    outline: Outline
+
+
+class Limits(Struct, frozen=True, array_like=True):
+    """On a pose that carries members from `rightmost` to `leftmost` of it."""
+
+    least_curvature: float
+    most_curvature: float
+    speed: float  # of any member
+    rightmost: float = 0.0
+    leftmost: float = 0.0
+
+
+class Chase(Struct, frozen=True, kw_only=True, tag="chase"):
+    """One receding horizon, of a virtual leader in sweeping mode or of a follower."""
+
+    id: str
+    direction: int = 1
+    start: Pose
+    curvature: float | None  # at the start; None at rest, where the wheels can be turned
+    first_m: float  # that the answer's track is to begin with
+    reference: tuple[Pose, ...]  # now, and after each of STEPS steps
+    step_s: float
+    ahead_m: float = 0.0  # of the pose: the point that is to be on the reference
+    outline: Outline
+    limits: Limits
+    widest_detour_m: float
+    leading: bool = False  # what it cannot go round is left to the followers
+    blocks: tuple[Block, ...] = ()
+    mates: tuple[Mate, ...] = ()
+    earlier: Track | None = None  # the last answer, with the same distances, to start from
+
+
+class Mover(Struct, frozen=True):
+    member: int
+    build: Build
+    pose: Pose
+    slot: Slot  # at the target
+
+
+class Way(Struct, frozen=True, kw_only=True, tag="way"):
+    """Moving mode: a team at rest is to reach the first of the targets that has room for it."""
+
+    id: str
+    movers: tuple[Mover, ...]
+    targets: tuple[Pose, ...]
+    radius_m: float
+    speed_m_s: float
+    blocks: tuple[Block, ...] = ()
+
+
+Request = Chase | Way
+
+
+class Solution(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    id: str  # of the request
+    problem: str = ""  # why there is no plan
+    broken: bool = False  # the solver failed, rather than found that there is no way
+    track: Track | None = None  # for a Chase
+    blocked: bool = False  # it ends short of the reference, before something in the way
+    runs: tuple[Run, ...] = ()  # for a Way
+    target: int = 0  # which one they lead to
+    whole: bool = False  # they bring every member there; otherwise ask again after them
+    cpu_ms: float = 0.0

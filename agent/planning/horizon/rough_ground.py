@@ -1,0 +1,100 @@
+"""Turns ground that the terrain module rules out into obstacles.
+
+That module judges poses, not places. So the ground is tried in tiles, along lines in two
+directions, and a place is an obstacle if no pose that can be taken covers it. What is left, such
+as a slope that can only be climbed straight, is found by surveying each plan itself.
+"""
+
+from itertools import product
+from math import ceil, floor
+
+import numpy as np
+from scipy import ndimage
+
+from agent.geometry.arrays import Array
+from agent.planning.horizon.arcs import Points
+from agent.planning.horizon.plans import Block
+from agent.terrain.admissible import admissible
+from agent.terrain.elevation import Elevation
+from agent.terrain.ground import Surveyed
+from agent.terrain.stance import SPACING, Poses, stand
+from agent.terrain.survey import survey
+from profiles.schema import Profile
+
+TILE, CELL = 12.0, 0.4  # m
+MOST_TILES = 4000  # remembered
+
+
+class RoughGround:
+    def __init__(self, elevation: Elevation, profile: Profile) -> None:
+        self._ground, self._profile = Surveyed(elevation), profile
+        self._tiles: dict[tuple[int, int], list[Block]] = {}
+
+    def blocks(self, points: Points, reach: float) -> list[Block]:
+        """Within `reach` of the box round these points."""
+        low = complex(points.real.min() - reach, points.imag.min() - reach)
+        high = complex(points.real.max() + reach, points.imag.max() + reach)
+        columns = range(floor(low.real / TILE), floor(high.real / TILE) + 1)
+        rows = range(floor(low.imag / TILE), floor(high.imag / TILE) + 1)
+        if len(self._tiles) > MOST_TILES:
+            self._tiles.clear()
+        for key in product(columns, rows):
+            if key not in self._tiles:
+                self._tiles[key] = self._survey_tile(TILE * complex(*key))
+        return [
+            block
+            for key in product(columns, rows)
+            for block in self._tiles[key]
+            if low.real - block.half_length < block.east < high.real + block.half_length
+            and low.imag - block.half_width < block.north < high.imag + block.half_width
+        ]
+
+    def speeds(self, points: Points, courses: Array, direction: int) -> Array:
+        """That the ground allows at each pose of a line; zero where it rules the pose out."""
+        steps = np.abs(np.diff(points))
+        travel = np.append(0.0, np.cumsum(np.maximum(steps, 1e-6)))
+        if travel[-1] < 2 * SPACING:
+            return np.full(len(points), self._profile.drive.max_speed_m_s)
+        bends = np.append(np.diff(courses) / np.maximum(steps, 0.05), 0.0)
+        line = points.real, points.imag, courses + np.pi * (direction < 0), bends, travel
+        return survey(self._ground.heights, self._ground.cell, *line, self._profile).speed
+
+    def _survey_tile(self, corner: complex) -> list[Block]:
+        size, (tail, nose, half_width) = round(TILE / CELL), self._profile.extent
+        rim, every = ceil((tail + nose) / CELL), round(CELL / SPACING)
+        across = CELL * (np.arange(-rim, size + rim) + 0.5)
+        inner = corner + across[rim:-rim, None] + 1j * across[rim:-rim]
+        if np.isnan(self._ground.heights(inner.real, inner.imag)).all():
+            middle = corner + TILE * (0.5 + 0.5j)
+            return [Block(middle.real, middle.imag, 0.0, 0.0, TILE / 2, TILE / 2)]
+        along = across[0] + SPACING * np.arange(every * len(across))
+        body = np.zeros((2 * int(half_width / CELL) + 1, 2 * int(nose / CELL) + 1), dtype=bool)
+        body[:, max(int(nose / CELL) - int(tail / CELL), 0) :] = True
+        covered = np.zeros((size, size), dtype=bool)  # [row, column]
+        for northward in (False, True):
+            lines = across[:, None] + 1j * along if northward else along + 1j * across[:, None]
+            places, zeros = corner + lines, np.zeros(lines.shape)
+            poses = Poses(
+                places.real, places.imag, zeros + northward * np.pi / 2, zeros, zeros + along, 1
+            )
+            _, why = admissible(stand(self._ground, poses, self._profile), poses, self._profile)
+            taken = ndimage.binary_dilation(why[:, ::every] == 0, body)[rim:-rim, rim:-rim]
+            covered |= taken.T if northward else taken
+            if covered.all():
+                break
+        return _rectangles(~covered, corner)
+
+
+def _rectangles(cells: np.ndarray, corner: complex) -> list[Block]:
+    """Runs of cells in each row, joined where the next row has the same run."""
+    blocks, begun = [], dict[tuple[int, int], int]()
+    for row, line in enumerate([*cells, np.zeros_like(cells[0])]):
+        edges = np.flatnonzero(np.diff(line, prepend=False, append=False)).tolist()
+        runs = set(zip(edges[::2], edges[1::2], strict=True))
+        for west, east in sorted(begun.keys() - runs):
+            south = begun.pop((west, east))
+            middle = corner + CELL * complex(west + east, south + row) / 2
+            halves = CELL * (east - west) / 2, CELL * (row - south) / 2
+            blocks.append(Block(middle.real, middle.imag, 0.0, 0.0, *halves))
+        begun |= dict.fromkeys(runs - begun.keys(), row)
+    return blocks

@@ -1,0 +1,161 @@
+"""How far an outline is from the area's edges and from obstacles, and which way that grows.
+
+A gap is negative where they overlap. Points and directions are complex numbers.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import cKDTree
+
+from agent.geometry.arrays import Array
+from agent.geometry.fence import area_of
+from agent.geometry.route import Fence
+from agent.planning.horizon.arcs import Points
+from agent.planning.horizon.plans import Block, Outline
+
+EDGE_SPACING = 0.1  # m between the points that stand for the area's edges
+RIM_SPACING = 0.5  # m between those that stand for an outline
+NOTHING_NEAR = 5.0  # m: no gap is told to be larger
+
+
+class Edges:
+    def __init__(self, fence: Fence) -> None:
+        self.area = area_of(fence)
+        spacing = max(EDGE_SPACING, self.area.length / 1e6)
+        dots = shapely.get_coordinates(shapely.segmentize(self.area.boundary, spacing))
+        self._dots: Points = dots[:, 0] + 1j * dots[:, 1]
+        self._tree = cKDTree(dots, balanced_tree=False)
+
+    def gaps(self, points: Points) -> tuple[Array, Points]:
+        """Of points, with the direction that leads inwards."""
+        east, north = points.real, points.imag
+        _, nearest = self._tree.query(np.stack((east, north), axis=-1))
+        away = points - self._dots[nearest]
+        distance = np.abs(away)
+        sign = np.where(shapely.contains_xy(self.area, east, north), 1.0, -1.0)
+        return sign * distance, sign * away / np.maximum(distance, 1e-9)
+
+
+@lru_cache(maxsize=4)
+def edges_of(fence: Fence) -> Edges:
+    return Edges(fence)
+
+
+class Boxes(NamedTuple):
+    """Rounded rectangles: [box, instant], or [box, 1] for those that stand still."""
+
+    centres: Points
+    axes: Points
+    half_lengths: Array
+    half_widths: Array
+    radii: Array
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence[Block], times: Array) -> "Boxes":
+        rows = [
+            (b.east, b.north, b.east_m_s, b.north_m_s, b.heading, b.half_length, b.half_width)
+            for b in blocks
+        ]
+        east, north, to_east, to_north, heading, length, width = np.reshape(rows, (-1, 7)).T[
+            :, :, None
+        ]
+        centres = east + 1j * north + (to_east + 1j * to_north) * times
+        axes = np.exp(1j * heading) * np.ones_like(times)
+        return cls(centres, axes, length, width, np.reshape([b.radius for b in blocks], (-1, 1)))
+
+    @classmethod
+    def of_outline(cls, outline: Outline, points: Points, courses: Array, radius: float) -> "Boxes":
+        middle, half_length, half_width = _measures(outline)
+        axes = np.exp(1j * courses)[None]
+        sizes = (np.full((1, 1), size) for size in (half_length, half_width, radius))
+        return cls(points + middle * axes, axes, *sizes)
+
+    def joined(self, other: "Boxes") -> "Boxes":
+        return Boxes(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+    def separation(self, outline: Outline, points: Points, courses: Array) -> tuple[Array, Points]:
+        """[..., box, instant]: gaps along the best separating axis, and that axis, box to outline.
+
+        Exact for a disc, and never too large for a rectangle.
+        """
+        middle, half_length, half_width = _measures(outline)
+        own = np.exp(1j * courses)[..., None, :]
+        apart = points[..., None, :] + middle * own - self.centres
+        seen = -apart / own
+        beyond = seen - np.clip(seen.real, -half_length, half_length)
+        beyond = (beyond - 1j * np.clip(seen.imag, -half_width, half_width)) * own
+        beyond = np.where(np.abs(beyond) > 1e-9, beyond, own)
+        tried = own, 1j * own, self.axes, 1j * self.axes, beyond / np.abs(beyond)
+        normals = np.stack(np.broadcast_arrays(*tried))
+        along, mine, theirs = (apart / normals).real, own / normals, self.axes / normals
+        gaps = np.abs(along) - self.radii
+        gaps -= half_length * np.abs(mine.real) + half_width * np.abs(mine.imag)
+        gaps -= self.half_lengths * np.abs(theirs.real) + self.half_widths * np.abs(theirs.imag)
+        best = gaps.argmax(axis=0)[None]
+        normals = np.take_along_axis(np.where(along < 0, -normals, normals), best, 0)[0]
+        return np.take_along_axis(gaps, best, 0)[0], normals
+
+    def gaps(self, outline: Outline, points: Points, courses: Array) -> Array:
+        """To the nearest box, for each pose."""
+        if not len(self.radii):
+            return np.full(points.shape, NOTHING_NEAR)
+        return np.asarray(self.separation(outline, points, courses)[0].min(axis=-2))
+
+
+class Planes(NamedTuple):
+    """[pose, quarter]: a point of the outline must keep `normal . point - offset` positive."""
+
+    corners: Points  # in the frame of the pose
+    normals: Points
+    offsets: Array
+
+
+def edge_gaps(edges: Edges, outline: Outline, points: Points, courses: Array) -> Array:
+    placed = points[..., None] + rim(outline).ravel() * np.exp(1j * courses)[..., None]
+    return np.asarray(edges.gaps(placed)[0].min(axis=-1))
+
+
+def gaps_to_all(
+    edges: Edges, boxes: Boxes, outline: Outline, points: Points, courses: Array
+) -> Array:
+    to_edges = edge_gaps(edges, outline, points, courses)
+    return np.asarray(np.minimum(to_edges, boxes.gaps(outline, points, courses)))
+
+
+def planes(edges: Edges, boxes: Boxes, outline: Outline, points: Points, courses: Array) -> Planes:
+    """For each quarter of the outline, the half-plane that keeps it off whatever is nearest."""
+    quarters, turns = rim(outline), np.exp(1j * courses)[:, None]
+    all_gaps, all_normals = edges.gaps(points[:, None, None] + quarters * turns[:, :, None])
+    worst = all_gaps.argmin(axis=-1)[..., None]
+    gaps = np.take_along_axis(all_gaps, worst, -1)[..., 0]
+    normals = np.take_along_axis(all_normals, worst, -1)[..., 0]
+    corners = quarters[np.arange(4), worst[..., 0]]
+    if len(boxes.radii):
+        apart, away = boxes.separation(outline, points, courses)
+        reach = (quarters[:, 0] * turns / away[..., None]).real  # [box, pose, quarter]
+        each = apart[..., None] + reach - reach.min(axis=-1, keepdims=True)
+        nearest, least = each.argmin(axis=0), each.min(axis=0)
+        nearer = least < gaps
+        normals = np.where(nearer, away[nearest, np.arange(len(points))[:, None]], normals)
+        gaps, corners = np.where(nearer, least, gaps), np.where(nearer, quarters[:, 0], corners)
+    placed = points[:, None] + corners * turns
+    return Planes(corners, normals, (placed * normals.conj()).real - gaps)
+
+
+@lru_cache(maxsize=32)
+def rim(outline: Outline) -> Points:
+    """[quarter, point] round an outline. Each quarter begins with its corner."""
+    middle, half_length, half_width = _measures(outline)
+    along = np.linspace(half_length, 0.0, int(half_length / RIM_SPACING) + 2)
+    across = np.linspace(half_width, 0.0, int(half_width / RIM_SPACING) + 2)[1:]
+    quarter = np.concatenate([along + 1j * half_width, half_length + 1j * across])
+    return np.asarray(middle + np.stack([quarter, quarter.conj(), -quarter, -quarter.conj()]))
+
+
+def _measures(outline: Outline) -> tuple[complex, float, float]:
+    middle = complex(outline.front - outline.back, outline.left + outline.right) / 2
+    return middle, (outline.front + outline.back) / 2, (outline.left - outline.right) / 2

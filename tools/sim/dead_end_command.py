@@ -1,0 +1,86 @@
+"""Runs `sim dead-end` for one seed or several, and puts the result into words and pictures."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.geometry.fence import area_of
+from profiles.schema import Profile
+from tools.report.page import Chapter, write_report
+from tools.sim.dead_end import NAME, SUMMARY, DeadEnd, DeadEndResult, DeadEndSeries, series_of
+from tools.sim.wlan import Link
+
+
+class Outcome(NamedTuple):
+    result: DeadEndResult | DeadEndSeries
+    lines: list[str]  # for a terminal; the last says how it ended
+
+
+def run_dead_end(
+    profile: Profile,
+    link: Link,
+    seed: int,
+    runs: int | None,
+    report: Path | None,
+    show: Callable[[str], None],
+) -> Outcome:
+    """Of several runs, the report draws the worst."""
+    results, times, worst = [], [], None
+    for each in range(seed, seed + (runs or 1)):
+        if runs:
+            show(f"Run {each - seed + 1} of {runs}")
+        run = DeadEnd(profile, link, each).finish()
+        results.append(run.result())
+        solves = (solve for robot in run.world.robots.values() for solve in robot.planner.solves)
+        times += [solve.cpu_ms for solve in solves if not solve.way]
+        if worst is None or _merit(results[-1]) < _merit(worst[1]):
+            worst = run, results[-1]
+    assert worst is not None
+    whole = series_of(results, float(np.percentile(times or [0.0], 99))) if runs else worst[1]
+    seeds = (
+        f"seeds {seed} to {results[-1].seed}; the worst of each figure" if runs else f"seed {seed}"
+    )
+    conditions = f"Simulated with profile {profile.name}, {link}, {seeds}."
+    if report:
+        _write(report, *worst, conditions)
+    return Outcome(whole, [f"{NAME}: {SUMMARY}", conditions, *_lines(whole, worst[1])])
+
+
+def _merit(result: DeadEndResult) -> tuple[bool, int, float]:
+    return result.completed, -result.collisions, result.coverage_percent
+
+
+def _lines(whole: DeadEndResult | DeadEndSeries, worst: DeadEndResult) -> list[str]:
+    ending = f"The team turned in {worst.changes_of_direction} changes of direction, and "
+    ending += f"finished in {worst.duration_s:.0f} s."
+    if not worst.completed:
+        ending = f"Seed {worst.seed} did not finish. {worst.stop_reason}"
+    elif not worst.as_expected:
+        ending = f"Seed {worst.seed} finished, but collided or left snow."
+    return [
+        f"  road           {worst.drivable_width_m:.1f} m from wall to wall; "
+        f"one machine turns in {worst.turning_circle_m:.1f} m",
+        f"  coverage       {whole.coverage_percent:.2f} %, by the true tracks of the blades",
+        f"  collisions     {whole.collisions}; {whole.least_gap_m:.2f} m at the nearest",
+        f"  solves         {whole.solves}, of which {whole.failed_solves} failed",
+        f"  CPU time       {whole.solve_p99_ms:.1f} ms a horizon at p99, "
+        f"{whole.way_max_ms:.0f} ms for the whole turn",
+        ending,
+    ]
+
+
+def _write(file: Path, run: DeadEnd, result: DeadEndResult, conditions: str) -> None:
+    from tools.sim import sweeping_drawing as drawing  # matplotlib is slow to load
+    from tools.sim.chapters import SIMULATED
+
+    witness, area = run.witness, area_of(run.job.area)
+    blocks = [
+        f"{conditions} This is seed {result.seed}. {_lines(result, result)[-1]}",
+        drawing.score_cards(result),
+        drawing.swept_picture(witness, run.road, area),
+        drawing.motion_picture(witness, area, every_s=3.0),
+        drawing.speed_picture(witness),
+    ]
+    write_report(file, f"fieldflock sim {NAME}", SIMULATED, [Chapter(SUMMARY, blocks)])
