@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from drivers.readings import Device, PortState, Reading
-from drivers.transport import SerialPort
+from drivers.transport import Outbox, SerialPort
 from profiles.devices import Gnss, Hitch, Imu
 from profiles.errors import UserError
 
@@ -19,6 +19,17 @@ class Codec(Protocol):
     def feed(self, data: bytes, time: float) -> list[Reading]: ...
 
 
+class Talker(Protocol):
+    """Something that writes to a sensor, and may listen for its answers."""
+
+    async def run(self, outbox: Outbox) -> None:
+        """Until cancelled."""
+
+    def hear(self, data: bytes, readings: Sequence[Reading], now: float) -> None: ...
+
+    def port_changed(self, is_open: bool) -> None: ...
+
+
 class Sensor:
     def __init__(
         self,
@@ -27,6 +38,7 @@ class Sensor:
         make_codec: Callable[[], Codec],
         on_reading: Callable[[Reading], None],
         on_bytes: Callable[[str, float, bytes], None],
+        talkers: Sequence[Talker] = (),
     ) -> None:
         if not settings.port.strip():
             raise UserError(
@@ -36,20 +48,28 @@ class Sensor:
         self._on_reading, self._on_bytes = on_reading, on_bytes
         self._codec = make_codec()
         self._port = SerialPort(settings.port, settings.baud, self._receive, self._change)
+        self._talkers, self._outbox = talkers, Outbox(self._port)
         self._timer: asyncio.TimerHandle | None = None
 
     async def run(self) -> None:
         try:
-            await self._port.run()
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._port.run())
+                for talker in self._talkers:
+                    group.create_task(talker.run(self._outbox))
         finally:
+            self._outbox.clear()
             if self._timer:
                 self._timer.cancel()
 
     def _receive(self, data: bytes, now: float) -> None:
         if data:
             self._on_bytes(self._device, now, data)
-        for reading in self._codec.feed(data, now):
+        readings = self._codec.feed(data, now)
+        for reading in readings:
             self._on_reading(reading)
+        for talker in self._talkers:
+            talker.hear(data, readings, now)
         if self._timer:
             self._timer.cancel()
         if (due := self._codec.due) is not None:
@@ -60,4 +80,7 @@ class Sensor:
 
     def _change(self, problem: str) -> None:
         self._codec = self._make_codec()  # half a frame must not meet the next device's bytes
+        self._outbox.clear()
+        for talker in self._talkers:
+            talker.port_changed(not problem)
         self._on_reading(PortState(time.monotonic(), self._device, problem))

@@ -1,4 +1,4 @@
-"""A serial port on the event loop: it never blocks, never queues, and reopens by itself."""
+"""A serial port on the event loop: it never blocks, holds nothing stale, and reopens by itself."""
 
 import asyncio
 import errno
@@ -6,6 +6,7 @@ import os
 import termios
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,6 +14,9 @@ import serial
 
 RETRY_S = 0.2
 _STUCK_S = 0.04  # bytes that the kernel has held for longer are not on their way
+STALE_S = 1.0  # the longest that a message waits in an Outbox
+_AHEAD_BYTES = 512  # an Outbox gives the kernel no more while it holds this much
+_MOST_WAITING = 1000  # messages
 _PORT_ERRORS = (OSError, ValueError, termios.error)
 _HINTS = {
     errno.EACCES: "permission denied (is this user in the dialout group?)",
@@ -77,6 +81,21 @@ class SerialPort:
             self._lose(describe(error))
         raise SendError(self._problem or f"{self._path}: it takes no data")
 
+    def write_some(self, data: bytes) -> int:
+        """How much of it the port took: nothing while it is closed or busy."""
+        try:
+            if self._port and self._port.out_waiting < _AHEAD_BYTES:
+                with suppress(BlockingIOError):
+                    return os.write(self._port.fileno(), data)
+        except _PORT_ERRORS as error:
+            self._lose(describe(error))
+        return 0
+
+    def discard_output(self) -> None:
+        with suppress(*_PORT_ERRORS):
+            if self._port:
+                self._port.reset_output_buffer()
+
     async def drain(self) -> None:
         """Gives the last bytes a moment to leave."""
         with suppress(*_PORT_ERRORS):
@@ -134,3 +153,47 @@ class SerialPort:
         if problem != self._problem:
             self._problem = problem
             self._on_state(problem)
+
+
+class Outbox:
+    """Whole messages for a port, in order, at the port's pace. Those that go stale are dropped."""
+
+    def __init__(self, port: SerialPort) -> None:
+        self._port = port
+        self._waiting: deque[tuple[float, bytes, Callable[[bool], None]]] = deque()
+        self._begun = 0  # bytes of the first message that have gone
+        self._moved_at = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def offer(self, message: bytes, on_fate: Callable[[bool], None] = lambda written: None) -> None:
+        """Never blocks or raises. `on_fate` learns whether it was written or dropped."""
+        if len(self._waiting) >= _MOST_WAITING:
+            return on_fate(False)
+        self._waiting.append((time.monotonic(), message, on_fate))
+        if not self._timer:
+            self._pump()
+
+    def clear(self) -> None:
+        while self._waiting:
+            self._finish(False)
+
+    def _pump(self) -> None:
+        self._timer, now = None, time.monotonic()
+        while self._waiting:
+            offered_at, message, _ = self._waiting[0]
+            stuck = now - self._moved_at > STALE_S
+            if now - offered_at > STALE_S and (stuck or not self._begun):
+                if stuck:  # what the kernel holds is older still
+                    self._port.discard_output()
+                self._finish(False)
+            elif count := self._port.write_some(message[self._begun :]):
+                self._begun, self._moved_at = self._begun + count, now
+                if self._begun == len(message):
+                    self._finish(True)
+            else:
+                self._timer = asyncio.get_running_loop().call_later(0.01, self._pump)
+                return
+
+    def _finish(self, written: bool) -> None:
+        self._begun = 0
+        self._waiting.popleft()[2](written)

@@ -1,6 +1,7 @@
 """The sections of a profile that describe its devices."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
@@ -12,6 +13,8 @@ Quantity = Literal[
     "implement",
     "speed",
     "steering",
+    "inner_wheel_angle",
+    "yaw_rate",
     "front_left_speed",
     "front_right_speed",
     "rear_left_speed",
@@ -27,16 +30,78 @@ class Gnss(Section, frozen=True, kw_only=True):
     # Two antennas: how far apart, and where the receiver's heading points, leftwards from forward.
     baseline_m: Positive | None = None
     heading_offset_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+    setup: Literal["none", "f9p"] = "none"  # f9p: set it to 10 Hz and high precision
 
     def __post_init__(self) -> None:
         if (self.baseline_m is None) != (self.heading_offset_deg is None):
             raise ValueError("two antennas need both baseline_m and heading_offset_deg")
 
 
+class Caster(NamedTuple):
+    host: str
+    port: int
+    mount: str
+    tls: bool
+
+
+_CASTER = re.compile(
+    r"(?:(?:ntrip|http)(s?)://)?([a-z\d][\w.-]{0,252}|\[[\da-f:.]+\])(?::(\d{1,5}))?"
+    r"/([\w.+%~-]{1,100})",
+    re.ASCII | re.IGNORECASE,
+)
+
+
+class Ntrip(Section, frozen=True, kw_only=True):
+    """Where corrections come from. The password is never here: see drivers.ntrip.password."""
+
+    url: str = ""  # ntrip://HOST:PORT/MOUNT, or ntrips:// for TLS; empty: no client
+    user: str = ""
+    password_file: str = ""
+    version: Literal[1, 2] = 2  # of the request; either kind of reply is read
+    gga_s: Annotated[float, Meta(ge=0, le=3600)] = 10.0  # between positions; 0 sends none
+    timeout_s: Annotated[float, Meta(ge=0.2, le=120)] = 5.0
+    ca_file: str = ""  # trusted in place of the system's certificates
+    rtcm_only: bool = True
+
+    def __post_init__(self) -> None:
+        if ":" in self.user or not self.user.isprintable():
+            raise ValueError("user must be the name alone, with no colon and no password")
+        if self.url and not self.caster.tls and self.ca_file:
+            raise ValueError("ca_file needs a url that begins with ntrips://")
+
+    @property
+    def caster(self) -> Caster:
+        found = _CASTER.fullmatch(self.url.strip())
+        if not found or not 0 < int(found[3] or 1) < 65536:
+            # Not quoted: what does not fit may be a password.
+            raise ValueError("url must be ntrip://HOST:PORT/MOUNT, or ntrips:// for TLS")
+        tls = bool(found[1])
+        return Caster(found[2], int(found[3] or (443 if tls else 2101)), found[4], tls)
+
+
 class Imu(Section, frozen=True, kw_only=True):
+    # "receiver": from $PANDA or $PAOGI, on the receiver's port.
+    protocol: Literal["xsens", "witmotion", "one-axis", "receiver"] = "xsens"
     port: str = ""
     baud: Baud = 115200
     mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)  # its roll, pitch, yaw on the body
+    rate_hz: Literal[10, 20, 50, 100, 200] | None = None  # a WitMotion is set up if this is given
+    auto_zero: bool = False  # its own zeroing of the gyro, which may swallow slow turns
+    # Left positive. Of a one-axis gyrometer (1 if unstated), or of field 15 (unused if unstated).
+    deg_s_per_count: float | None = None
+    zero_counts: float = 0.0  # of a one-axis gyrometer at rest
+    roll_sign: Literal[1, -1] = 1  # of $PANDA and $PAOGI
+    pitch_sign: Literal[1, -1] = 1
+
+    def __post_init__(self) -> None:
+        if self.deg_s_per_count == 0:
+            raise ValueError("deg_s_per_count cannot be 0")
+        if self.rate_hz and self.protocol != "witmotion":
+            raise ValueError('rate_hz sets up only protocol = "witmotion"')
+        if self.rate_hz and 330 * self.rate_hz > self.baud:  # three frames of 11 bytes
+            raise ValueError(f"{self.baud} baud cannot carry rate_hz = {self.rate_hz}")
+        if self.protocol == "one-axis" and any(self.mounting_deg):
+            raise ValueError("a one-axis gyrometer has no mounting_deg: negate deg_s_per_count")
 
 
 class Output(Section, frozen=True, kw_only=True):
@@ -45,6 +110,7 @@ class Output(Section, frozen=True, kw_only=True):
     signal: str  # MESSAGE.SIGNAL in the DBC file
     value: Quantity | float
     scale: float = 1.0  # from SI and radians to the signal's unit
+    offset: float = 0.0  # added after that
 
 
 class Feedback(Section, frozen=True, kw_only=True):
@@ -62,16 +128,35 @@ class Flag(Section, frozen=True, kw_only=True):
 
 
 class Base(Section, frozen=True, kw_only=True):
+    protocol: Literal["dbc", "hunter", "amiga", "agopengps"] = "dbc"
     port: str = ""
     bitrate: Annotated[int, Meta(gt=0)] = 500_000
-    baud: Baud = 115200  # of the serial line to an slcan adapter
+    baud: Baud = 115200  # of the serial line to an slcan adapter or a steering board
     repeat_s: Annotated[float, Meta(ge=0.01, le=0.25)] = 0.05  # longest pause between commands
     dbc: str = ""
     send: tuple[Output, ...] = ()
     speed: Feedback | None = None
     steering: Feedback | None = None
+    inner_wheel: bool = False  # `steering` is of the front wheel on the inside of the turn
+    yaw_rate: Feedback | None = None  # in place of `steering`, on a skid steer
     manual: Flag | None = None
     faults: tuple[Flag, ...] = ()
+    handshake_s: Annotated[float, Meta(ge=0.1, le=5)] = 1.0  # for the base to grant control
+    parking_brake: bool = True  # hunter
+    request_bytes: Literal[1, 8] = 1  # hunter: the length of its mode and brake frames
+    heartbeat_node: Annotated[int, Meta(ge=1, le=127)] | None = None  # amiga: ours, if it needs one
+    steer_switch: bool = False  # agopengps: a switch or a button is fitted
+    sections: Annotated[int, Meta(ge=0, le=16)] = 0  # agopengps: how many follow `implement`
+
+    def __post_init__(self) -> None:
+        if self.steering and self.yaw_rate:
+            raise ValueError("give steering or, for a skid steer, yaw_rate; not both")
+        if self.protocol in ("hunter", "amiga") and not (self.manual and self.faults):
+            raise ValueError(f'protocol = "{self.protocol}" needs manual and faults to be mapped')
+        if self.protocol == "agopengps" and (self.dbc or self.send or self.speed or self.steering):
+            raise ValueError('protocol = "agopengps" takes no dbc, send, speed or steering')
+        if self.heartbeat_node == 0x0E:
+            raise ValueError("heartbeat_node cannot be 14, which is the Amiga's dashboard")
 
 
 class Hitch(Section, frozen=True, kw_only=True):

@@ -7,6 +7,7 @@ import msgspec
 
 from profiles.checked import SettingError, Table, check_format, convert, merge, read_toml, walk
 from profiles.errors import UserError
+from profiles.passwords import may_hold_password, refuse_passwords
 from profiles.schema import PROFILE_FORMAT, Profile
 from profiles.text import quoted, suggestion
 
@@ -33,6 +34,11 @@ def load_profile(source: str) -> Profile:
         raise
 
 
+def profile_files(source: str) -> list[Path]:
+    """The profile's file, then those that it extends."""
+    return [file for file, _ in _layers(_find(source, Path()))]
+
+
 def override(profile: Profile, changes: dict[str, object]) -> Profile:
     """The profile with dotted keys changed, checked as a file is."""
     table: Table = msgspec.to_builtins(profile)
@@ -41,7 +47,8 @@ def override(profile: Profile, changes: dict[str, object]) -> Profile:
         change: Table = {name: value}
         for section in reversed(sections):
             change = {section: change}
-        _anchor_dbc(change, Path())
+        refuse_passwords(change, f"Settings for {profile.name}")
+        _anchor_files(change, Path())
         table = merge(table, change)
     return convert(table, Profile, f"Settings for {profile.name}")
 
@@ -50,7 +57,9 @@ def parse_setting(text: str) -> tuple[str, object]:
     """Splits KEY=VALUE. The value is read as TOML, and as plain text where it is not TOML."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
-        raise UserError(f"{quoted(text)} is not KEY=VALUE, as in control.observer=false.")
+        shown = "A setting" if may_hold_password(text) else quoted(text)
+        raise UserError(f"{shown} is not KEY=VALUE, as in control.observer=false.")
+    refuse_passwords({"setting": key}, "--set")
     if value.lower() in ("true", "false"):
         value = value.lower()
     try:
@@ -84,7 +93,8 @@ def _layers(file: Path) -> list[tuple[Path, Table]]:
             raise UserError(f"Profiles extend each other in a circle: {chain}.")
         table = read_toml(file)
         check_format(table, PROFILE_FORMAT, str(file))
-        _anchor_dbc(table, file.parent)
+        refuse_passwords(table, str(file))
+        _anchor_files(table, file.parent)
         layers.append((file, table))
         parent = table.pop("extends", None)
         if parent is None:
@@ -98,7 +108,10 @@ def _layers(file: Path) -> list[tuple[Path, Table]]:
     raise UserError(f"{layers[0][0]} extends a chain of more than {MAX_EXTENDS} profiles.")
 
 
-def _anchor_dbc(table: Table, folder: Path) -> None:
-    base = table.get("base")
-    if isinstance(base, dict) and isinstance(base.get("dbc"), str) and base["dbc"]:
-        base["dbc"] = str((folder / base["dbc"]).absolute())
+def _anchor_files(table: Table, folder: Path) -> None:
+    for name, key in (("base", "dbc"), ("ntrip", "password_file"), ("ntrip", "ca_file")):
+        section = table.get(name)
+        if isinstance(section, dict) and isinstance(section.get(key), str) and section[key]:
+            file = Path(section[key])
+            file = Path.home().joinpath(*file.parts[1:]) if file.parts[:1] == ("~",) else file
+            section[key] = str((folder / file).absolute())

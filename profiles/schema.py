@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from profiles.devices import Base, Gnss, Hitch, Imu, Lidar
+from profiles.devices import Base, Gnss, Hitch, Imu, Lidar, Ntrip
 from profiles.section import NotNegative, Positive, Section
 
 PROFILE_FORMAT = 1
@@ -46,6 +46,7 @@ class Steering(Section, frozen=True, kw_only=True):
     max_rate_deg_s: Positive
     lag_s: Annotated[float, Meta(ge=0.02, le=1.5)]  # command to angle, dead time included
     offset_deg: Annotated[float, Meta(ge=-10, le=10)] = 0.0  # true angle minus reported angle
+    gain: Annotated[float, Meta(ge=0.7, le=1.3)] = 1.0  # true curvature over that of the angle
 
     @property
     def max_angle(self) -> float:
@@ -68,6 +69,7 @@ class Drive(Section, frozen=True, kw_only=True):
     max_acceleration_m_s2: Positive
     max_braking_m_s2: Positive
     odometry_scale: Annotated[float, Meta(ge=0.5, le=1.5)] = 1.0  # true over reported speed
+    by_person: bool = False  # a person sets the speed, and fieldflock only steers
 
 
 class Trailer(Section, frozen=True, kw_only=True):
@@ -152,6 +154,7 @@ class Profile(Section, frozen=True, kw_only=True):
     gnss: Gnss
     imu: Imu
     base: Base
+    ntrip: Ntrip = Ntrip()
     lidar: Lidar | None = None
     trailer: Trailer | None = None
     blade: Blade | None = None
@@ -159,9 +162,29 @@ class Profile(Section, frozen=True, kw_only=True):
     safety: Safety = Safety()
     terrain: Terrain = Terrain()
 
+    def __post_init__(self) -> None:
+        if self.base.protocol == "agopengps" and not self.drive.by_person:
+            raise ValueError("an AgOpenGPS board has no throttle: set drive.by_person = true")
+        if self.drive.by_person and self.base.protocol in ("hunter", "amiga"):
+            raise ValueError(f"drive.by_person cannot go with base.protocol {self.base.protocol}")
+        if self.drive.by_person and self.safety.resume_after_steady_fix:
+            raise ValueError(
+                "safety.resume_after_steady_fix would take the wheel from the person who drives"
+            )
+        if self.imu.protocol == "one-axis" and self.safety.require_tilt:
+            raise ValueError(
+                "a one-axis gyrometer gives no tilt: for level ground only, "
+                "set safety.require_tilt = false"
+            )
+
+    @property
+    def has_odometry(self) -> bool:
+        """Without it, the speed is the receiver's."""
+        return self.base.speed is not None or not self.drive.by_person
+
     @property
     def max_curvature(self) -> float:
-        return tan(self.steering.max_angle) / self.body.wheelbase_m
+        return min(self.steering.gain, 1.0) * tan(self.steering.max_angle) / self.body.wheelbase_m
 
     @property
     def extent(self) -> tuple[float, float, float]:

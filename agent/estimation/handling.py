@@ -38,7 +38,8 @@ class Handling(Struct):
     @classmethod
     def start(cls, profile: Profile) -> "Handling":
         sigmas = np.array([0.03, 0.04, 0.004, PULL_SIGMA])
-        return cls(np.array([profile.steering.offset, 1.0, 0.0, 0.0]), np.diag(sigmas**2))
+        state = np.array([profile.steering.offset, profile.steering.gain, 0.0, 0.0])
+        return cls(state, np.diag(sigmas**2))
 
     def update(self, samples: list[Motion], pose: PoseFilter, profile: Profile) -> None:
         offset, gain, understeer, pull = self.state.tolist()

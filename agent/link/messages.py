@@ -7,7 +7,10 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from agent.pilot.status import Status
+from agent.pilot.sweep.stages import MOST_PLACED
 from agent.pilot.team.messages import Shape
+from agent.planning.horizon.team import Obstacle
+from drivers.ntrip.report import NtripReport
 
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 256 * 1024  # so that no message takes long to decode; jobs come in parts
@@ -63,6 +66,14 @@ class ReshapeTeam(_Request, frozen=True, tag="reshape"):
     ticket: Token
 
 
+class PutObstacles(_Request, frozen=True, tag="obstacles"):
+    """It needs a ticket, since taking an obstacle away can set a waiting machine off."""
+
+    job_id: str
+    obstacles: Annotated[tuple[Obstacle, ...], Meta(max_length=MOST_PLACED)]
+    ticket: Token
+
+
 class StopJob(_Request, frozen=True, tag="stop"):
     pass
 
@@ -93,7 +104,7 @@ class DigestLog(_Request, frozen=True, tag="digest_log"):
 
 
 Question = GetStatus | GetProfile | GetTrail | ListLogs | ReadLog | DigestLog  # open to every role
-Motion = StartJob | ResumeJob | ReshapeTeam
+Motion = StartJob | ResumeJob | ReshapeTeam | PutObstacles
 OrderRequest = GetTicket | PutJob | Motion | StopJob | CancelJob | SendHeartbeat
 Request = Question | OrderRequest
 
@@ -119,6 +130,8 @@ class DaemonReport(Struct, frozen=True, kw_only=True):
     lateness_max_ms: float
     warnings: tuple[str, ...] = ()  # of the daemon's own: its disk, its keys
     peer_links: tuple[PeerLinkReport, ...] = ()
+    ntrip: NtripReport | None = None
+    receiver_setup: str | None = None  # waiting, accepted, refused or unanswered
 
 
 class LogEntry(Struct, frozen=True):
@@ -157,6 +170,7 @@ class TrailReply(_Reply, frozen=True, tag="trail"):
 class TicketReply(_Reply, frozen=True, tag="ticket"):
     ticket: str
     life_s: float
+    halts: int = 0  # the stop and cancel orders that this daemon has had, from anyone
 
 
 class LogsReply(_Reply, frozen=True, tag="logs"):

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import signal
 from collections.abc import Sequence
 from contextlib import closing
@@ -21,6 +22,7 @@ from agent.runtime.notify import Notifier
 from agent.runtime.recorder import Recorder
 from agent.runtime.saved_state import SavedState
 from drivers.devices import Devices
+from drivers.ntrip.uplink import Uplink
 from profiles.schema import Profile
 
 log = structlog.get_logger()
@@ -45,10 +47,11 @@ def run_daemon(
         links = Peers(server.gate, server.endpoint, name, addresses)
         pilot, notifier = Pilot(profile, name), Notifier.from_environment()
         recorder = Recorder(state_folder / LOG_FOLDER, pilot, log_budget_mb)
+        uplink = Uplink(profile, os.environ, lambda news: log.info("receiver", message=news))
         daemon = Daemon(
             profile=profile,
             pilot=pilot,
-            make_devices=partial(Devices, profile, on_bytes=recorder.raw),
+            make_devices=partial(Devices, profile, on_bytes=recorder.raw, to_gnss=uplink.talkers),
             check_job=partial(check_job, profile=profile),
             server=server,
             state=state,
@@ -57,7 +60,8 @@ def run_daemon(
         daemon.services.append(recorder.run)
         daemon.after_tick += [recorder.tick, notifier.tick]
         daemon.after_failure.append(recorder.failed_tick)
-        daemon.warnings.append(lambda: recorder.problem)
+        daemon.warnings += [lambda: recorder.problem, uplink.warning]
+        daemon.uplink = uplink.report
         # What the imports made lives for ever; a collection that walks it would delay a tick.
         gc.collect()
         gc.freeze()

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
+from drivers.ntrip.password import SERVICE_FILE
 from profiles.loader import shipped_profiles
 from profiles.schema import Profile
 from tools.service.files import STATE_FOLDER
@@ -31,10 +32,12 @@ def warnings(settings: Settings, profile: Profile | None, program: list[Path]) -
         yield f"{program[0]} does not exist on this computer."
     files = [settings.keys, settings.state_dir]
     if profile and settings.profile not in shipped_profiles():
-        files += [settings.profile, profile.base.dbc]
+        files += [settings.profile, profile.base.dbc, profile.ntrip.ca_file]
     for file in map(Path, filter(None, files)):
         if (top := hiding_place(file)) and not any(map(file.is_relative_to, program)):
             yield f"the service cannot reach {file}, as its hardening hides {top}. Move it."
+    if profile and profile.ntrip.url and profile.ntrip.user:
+        yield f"put the NTRIP password in {SERVICE_FILE}, for root alone to read, if it is not yet."
     for port in (profile.gnss.port, profile.imu.port, profile.base.port) if profile else ():
         if re.search(r"/dev/tty(USB|ACM)\d+$", port):
             yield (

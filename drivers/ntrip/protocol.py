@@ -1,0 +1,165 @@
+"""NTRIP 1 and 2, with no IO: the request, the position that goes with it, and the reply.
+
+No message quotes the caster's words, since an error page may repeat the request and its password.
+"""
+
+import re
+from base64 import b64encode
+from functools import reduce
+from operator import xor
+
+from drivers.readings import Fix
+from profiles.devices import Ntrip
+
+LONGEST_HEAD = 16_384
+_LONGEST_SIZE_LINE = 256
+_STATUS = re.compile(rb"(ICY|SOURCETABLE|HTTP/1\.[01]) +(\d{3})\b")
+_HEADER_SO_FAR = re.compile(rb"(?:[A-Za-z][\w-]*(?::[\t -~]*)?)?\r?")
+_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})[ \t]*(?:;.*)?")
+_TABLE_ROWS = (b"STR;", b"CAS;", b"NET;", b"ENDS")
+_QUALITY = {"single": 1, "dgps": 2, "rtk_fixed": 4, "rtk_float": 5}
+
+SOURCE_TABLE = (
+    "the caster sent its source table: the mount point is misspelt or offline (letter case counts)"
+)
+BAD_LOGIN = "the caster refused the user name or the password (401)"
+NOT_NTRIP = "the reply is not NTRIP: check the port, and whether it needs ntrips://"
+_REFUSALS = {
+    401: BAD_LOGIN,
+    403: "the caster does not allow this account that mount point (403)",
+    404: "the caster has no such mount point, or it is offline (404)",
+    409: "the account is in use elsewhere (409)",
+    503: "the caster is busy or out of service (503)",
+}
+
+
+class CasterError(Exception):
+    """This connection will bring no more corrections. The text says why."""
+
+
+def request(settings: Ntrip, password: str, version: str, position: bytes = b"") -> bytes:
+    """`version` is fieldflock's, and `position` a GGA sentence."""
+    host, port, mount, _ = settings.caster
+    lines = [
+        f"GET /{mount} HTTP/1.{settings.version - 1}",
+        f"Host: {host}:{port}",
+        f"User-Agent: NTRIP fieldflock/{version}",
+    ]
+    if settings.version == 2:
+        lines += ["Ntrip-Version: Ntrip/2.0", "Connection: close"]
+        if position:
+            lines.append(f"Ntrip-GGA: {position.decode().strip()}")
+    if settings.user:
+        login = b64encode(f"{settings.user}:{password}".encode(errors="surrogateescape"))
+        lines.append(f"Authorization: Basic {login.decode()}")
+    return "\r\n".join([*lines, "", ""]).encode()
+
+
+def gga(fix: Fix) -> bytes:
+    """Within NMEA's 82 characters, which a receiver in high-precision mode is not."""
+
+    def angle(degrees: float, digits: int, hemispheres: str) -> str:
+        whole, minutes = divmod(round(abs(degrees) * 60e5), 6_000_000)
+        return f"{whole:0{digits}d}{minutes / 1e5:08.5f},{hemispheres[degrees < 0]}"
+
+    minutes, seconds = divmod(int(fix.epoch), 60)
+    body = (
+        f"GPGGA,{minutes // 60 % 24:02d}{minutes % 60:02d}{seconds:02d}.00,"
+        f"{angle(fix.lat, 2, 'NS')},{angle(fix.lon, 3, 'EW')},{_QUALITY[fix.kind]},"
+        f"{min(fix.satellites or 12, 99):02d},1.0,{fix.altitude or 0:.1f},M,0.0,M,,"
+    )
+    return f"${body}*{reduce(xor, body.encode()):02X}\r\n".encode()
+
+
+class Reply:
+    """The caster's bytes in, corrections out. The reply's own first line says how to read it."""
+
+    def __init__(self) -> None:
+        self.accepted = False  # the caster has said yes
+        self.ended = False  # it has sent its last chunk
+        self._rest = b""
+        self._head_size = 0
+        self._headers: dict[bytes, bytes] = {}
+        self._icy = False
+        self._in_body = False
+        self._chunk_left: int | None = None  # None if the body is not in chunks
+        self._opening = b""  # of the body, held until it is known not to be a source table
+
+    def feed(self, data: bytes) -> bytes:
+        """Raises CasterError."""
+        self._rest += data
+        if not self._in_body:
+            self._head_size += len(data)
+            self._in_body = self._read_status() and self._read_headers()
+            if not self._in_body:
+                if self._head_size > LONGEST_HEAD:
+                    raise CasterError(NOT_NTRIP)
+                return b""
+            self._judge_headers()
+        if self._chunk_left is None:
+            body, self._rest = self._rest, b""
+        else:
+            body = self._read_chunks(self._chunk_left)
+        if len(self._opening) >= 4:
+            return body
+        self._opening += body
+        if self._opening.startswith(_TABLE_ROWS):
+            raise CasterError(SOURCE_TABLE)
+        return self._opening if len(self._opening) >= 4 else b""
+
+    def _read_status(self) -> bool:
+        if self.accepted:
+            return True
+        line, whole, rest = self._rest.lstrip(b"\r\n").partition(b"\n")
+        if not whole:
+            return False
+        if not (status := _STATUS.match(line)):
+            raise CasterError(BAD_LOGIN if b"bad password" in line.lower() else NOT_NTRIP)
+        if (code := int(status[2])) != 200:
+            raise CasterError(_REFUSALS.get(code, f"the caster answered with status {code}"))
+        if status[1] == b"SOURCETABLE":
+            raise CasterError(SOURCE_TABLE)
+        self.accepted, self._icy, self._rest = True, status[1] == b"ICY", rest
+        return True
+
+    def _read_headers(self) -> bool:
+        """After ICY there may be headers, a blank line, both or neither."""
+        while True:
+            line, whole, rest = self._rest.partition(b"\n")
+            if self._icy and not _HEADER_SO_FAR.fullmatch(line):
+                return True
+            if not whole:
+                return False
+            self._rest = rest
+            if not line.strip():
+                return True
+            name, _, value = line.lower().partition(b":")
+            self._headers[name.strip()] = value.strip()
+
+    def _judge_headers(self) -> None:
+        kind = self._headers.get(b"content-type", b"")
+        if kind.startswith(b"gnss/sourcetable"):
+            raise CasterError(SOURCE_TABLE)
+        if kind.startswith(b"text/html"):
+            raise CasterError("a web page came, not corrections: check ntrip.url and the network")
+        if b"chunked" in self._headers.get(b"transfer-encoding", b""):
+            self._chunk_left = 0
+
+    def _read_chunks(self, left: int) -> bytes:
+        pieces = []
+        while self._rest and not self.ended:
+            if left:
+                pieces.append(self._rest[:left])
+                self._rest, left = self._rest[left:], left - len(pieces[-1])
+                continue
+            line, whole, rest = self._rest.partition(b"\n")
+            if not whole and len(line) <= _LONGEST_SIZE_LINE:
+                break
+            self._rest = rest
+            if line := line.strip():  # each chunk is followed by a line end
+                if not (whole and (size := _SIZE.fullmatch(line))):
+                    raise CasterError("the caster's chunks are malformed: try ntrip.version = 1")
+                left = int(size[1], 16)
+                self.ended = left == 0
+        self._chunk_left = left
+        return b"".join(pieces)

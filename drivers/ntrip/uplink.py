@@ -1,0 +1,34 @@
+"""All that a profile asks to be sent to the receiver: its set-up, and corrections."""
+
+from collections.abc import Callable, Mapping
+
+from drivers.gnss.setup import F9pSetup
+from drivers.ntrip.client import NtripClient
+from drivers.ntrip.password import find_password
+from drivers.ntrip.report import NtripReport
+from drivers.sensor import Talker
+from profiles.schema import Profile
+
+
+class Uplink:
+    """Opens nothing. Raises UserError if the password or the certificate file cannot be had."""
+
+    def __init__(
+        self, profile: Profile, environment: Mapping[str, str], tell: Callable[[str], None]
+    ) -> None:
+        self._setup = F9pSetup(tell) if profile.gnss.setup == "f9p" else None
+        self._client = None
+        if profile.ntrip.url:
+            password = find_password(profile.ntrip, environment)
+            self._client = NtripClient(profile.ntrip, password, tell)
+        self.talkers: list[Talker] = [each for each in (self._setup, self._client) if each]
+
+    def report(self) -> tuple[NtripReport | None, str | None]:
+        """Of the corrections and of the set-up; None for what the profile does not ask."""
+        return (
+            self._client.report() if self._client else None,
+            self._setup.state if self._setup else None,
+        )
+
+    def warning(self) -> str:
+        return self._setup.problem if self._setup else ""
