@@ -1,0 +1,1 @@
+"""Which ploughs sweep which road, and when: the command centre's logic, without IO."""
