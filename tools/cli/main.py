@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 # Each is a module of this package that holds `command`: a function, or a Typer of sub-verbs.
 VERBS = {
     "Try it": ("demo", "sim", "bench", "benchmark"),
-    "Set up": ("run", "doctor", "service", "keys"),
-    "Work": ("record", "follow", "formation", "stop", "resume", "cancel"),
+    "Set up": ("run", "profile", "doctor", "calibrate", "service", "keys"),
+    "Work": ("record", "follow", "formation", "stop", "resume", "cancel", "centre"),
     "Plan": ("plan", "terrain"),
-    "Inspect": ("status", "watch", "logs", "report", "replay", "decode"),
+    "Inspect": ("status", "watch", "map", "logs", "report", "replay", "decode"),
 }
 
 

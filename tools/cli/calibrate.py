@@ -1,0 +1,149 @@
+"""`fieldflock calibrate`."""
+
+from collections.abc import Iterator, Sequence
+from math import isfinite
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.link.endpoints import DEFAULT_ENDPOINT
+from profiles.errors import UserError
+from profiles.loader import load_profile, override
+from tools.calibration import course, overlay
+from tools.calibration.drive import MOST_TICKS, read_drive
+from tools.calibration.findings import Finding, calibrate, changes
+from tools.cli.link_options import KeysOption, RobotOption
+from tools.cli.status import print_json
+from tools.cli.terminal import ProgressLine, plain
+from tools.client import Robot
+from tools.formats.path_csv import PathCsvWriter
+from tools.logs.reader import Log, open_logs
+from tools.plans.saving import check_destinations, save
+from tools.sim.course import lay_out
+
+RESULT_FORMAT = 1
+
+
+def command(
+    logs: Annotated[
+        list[Path] | None, typer.Argument(metavar="LOG...", help="Log files, or folders of them.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="OVERLAY", help="Write a profile with the results."),
+    ] = None,
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|FILE",
+            help="The profile that the overlay extends.",
+            show_default="the log's, found by its name",
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    course_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--course", metavar="FILE", help="Instead, write a CSV path to drive, from the robot."
+        ),
+    ] = None,
+    heading: Annotated[
+        float | None,
+        typer.Option(metavar="DEG", help="For --course: where it faces, clockwise from north."),
+    ] = None,
+    endpoint: RobotOption = DEFAULT_ENDPOINT,
+    keys: KeysOption = None,
+) -> None:
+    """Work out a machine's offsets, gains and lags from the log of a short drive."""
+    if course_file and not (logs or output):
+        return _write_course(course_file, heading, endpoint, keys, force, as_json)
+    if course_file or not logs:
+        raise UserError("Give the logs of a drive, or --course FILE alone for a path to drive.")
+    opened, line = open_logs(logs), ProgressLine()
+    if output:
+        if any(output.exists() and output.samefile(log.path) for log in opened):
+            raise UserError(f"{output} is one of the logs. Give the overlay another name.")
+        check_destinations([output], [], force)
+
+    def show(log: Log, ticks: int) -> None:
+        if ticks % 10_000 == 0:
+            line.show(f"{ticks} ticks read of {log.path.name}")
+
+    try:
+        drive, driven = read_drive(opened, show)
+    finally:
+        line.clear()
+    parent = overlay.find_parent(driven, output, profile) if output else ""
+    remarks = [log.remark for log in opened if log.remark]
+    if drive.cut_short:
+        remarks.append(f"Only the first {MOST_TICKS // 600} minutes of driving were used.")
+    findings = calibrate(drive, driven)
+    sure = changes(findings, driven)
+    if output and sure:
+        extended = load_profile(parent)
+        override(extended, dict(sure))  # so that nothing is written that would not load
+        if others := overlay.differences(driven, extended, sure):
+            remarks.append(
+                f"The drive had other values than {parent} for {', '.join(others)}. "
+                "The overlay leaves those out, and its results may depend on them."
+            )
+        save({output: overlay.overlay_text(parent, output, findings, sure).encode()})
+    for remark in remarks:
+        line.say(remark)
+    if as_json:
+        written = str(output) if output and sure else None
+        about = {"format": RESULT_FORMAT, "profile": driven.name, "metres": round(drive.metres, 1)}
+        print_json(about | {"findings": findings, "settings": sure, "overlay": written})
+    else:
+        print(plain(f"{drive.metres:.0f} m driven with the profile {driven.name}"))
+        print("\n".join(_table(findings)))
+        if sure:
+            ending = f"Wrote {output}: use it as --profile." if output else "-o FILE saves these."
+            print(plain(ending))
+    if not sure:
+        raise UserError("The drive had too little in it for any value, so nothing was written.")
+
+
+def _table(findings: Sequence[Finding]) -> Iterator[str]:
+    yield f"\n{'':25}{'was':>7}{'found':>9}  95 % within"
+    for each in findings:
+        found = f"{'-':>9}" if each.value is None else f"{each.value:9g}  {each.within:g}"
+        row = f"{each.name:25}{each.in_profile:7g}{found}"
+        yield row if each.sure else f"{row:56}not sure"
+    doubts: dict[tuple[str, str], list[str]] = {}
+    for each in findings:
+        if not each.sure:
+            doubts.setdefault((each.reason, each.advice), []).append(each.name)
+    yield ""
+    for (reason, advice), names in doubts.items():
+        yield f"{', '.join(names)}: {reason}.\n  {advice}"
+    if doubts:
+        yield "`fieldflock calibrate --course FILE` writes a path that shows every value."
+
+
+def _write_course(
+    file: Path, heading: float | None, endpoint: str, keys: Path | None, force: bool, as_json: bool
+) -> None:
+    check_destinations([file], [], force)
+    with Robot(endpoint, keys=keys) as robot:
+        profile, pose = robot.profile(), robot.status().status.pose
+    if pose is None or not pose.trusted:
+        raise UserError("The robot has no RTK fixed position: see `fieldflock status`.")
+    heading = pose.heading_deg if heading is None else heading
+    if heading is None or not isfinite(heading):
+        raise UserError(
+            "The robot does not know where it faces. Drive it a few metres, or give --heading."
+        )
+    laid = lay_out(*course.pieces(profile))
+    points = course.placed(laid, pose.lat, pose.lon, heading)
+    with PathCsvWriter(file, overwrite=force) as writer:
+        for lat, lon, speed in points:
+            writer.add(lat, lon, speed)
+    ahead, behind, aside = course.room(laid, profile)
+    if as_json:
+        room = {"ahead_m": ahead, "behind_m": behind, "aside_m": aside}
+        return print_json({"format": RESULT_FORMAT, "length_m": round(laid.length, 1), **room})
+    print(plain(f"Wrote {file}: {laid.length:.0f} m, to drive with `fieldflock follow`."))
+    print(f"It needs clear ground {ahead} m ahead, {behind} m behind and {aside} m to each side.")

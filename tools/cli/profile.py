@@ -1,0 +1,111 @@
+"""`fieldflock profile`."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from msgspec.structs import replace
+
+from drivers.devices import Devices
+from drivers.ntrip.uplink import Uplink
+from profiles.errors import UserError
+from profiles.loader import SHIPPED, load_profile, shipped_profiles
+from profiles.schema import Profile
+from tools.calibration.keys import reference_tables, resolved_text, starting_text
+from tools.calibration.toml_text import write_new
+from tools.cli.device_options import SetOption, profile_with
+from tools.cli.status import print_json
+from tools.cli.terminal import plain
+
+command = typer.Typer(
+    help="Start, list, show and check the profiles that describe machines.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+SourceArgument = Annotated[
+    str, typer.Argument(metavar="NAME|FILE", help="A shipped profile, or a TOML file.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+@command.command()
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The TOML file to make.")],
+    source: Annotated[
+        str, typer.Option("--from", metavar="NAME|FILE", help="The most similar machine.")
+    ] = "aroco",
+) -> None:
+    """Write a commented starting profile. It never replaces a file."""
+    if str(file) in shipped_profiles():
+        raise UserError(f"{file} is the name of a shipped profile. Call the file {file}.toml.")
+    write_new(file, starting_text(source, file))
+    print(plain(f"Wrote {file}, with the values of {source}. Put your machine's in their place."))
+
+
+@command.command("list")
+def list_shipped(as_json: JsonOption = False) -> None:
+    """List the shipped profiles."""
+    summaries = {name: _summary(name) for name in shipped_profiles()}
+    if as_json:
+        return print_json([{"name": name, "summary": text} for name, text in summaries.items()])
+    for name, text in summaries.items():
+        print(f"{name:{max(map(len, summaries))}}  {text}")
+
+
+@command.command()
+def show(source: SourceArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
+    """Print every value, after extends, defaults and --set."""
+    profile = profile_with(source, None, None, None, settings)
+    if as_json:
+        print_json(profile)
+    else:
+        print(resolved_text(profile), end="")
+
+
+@command.command()
+def check(source: SourceArgument) -> None:
+    """Check a profile and its DBC mapping as the daemon would, without opening any port."""
+    profile = load_profile(source)
+    flags = {"--gnss": profile.gnss.port, "--can": profile.base.port}
+    if profile.imu.protocol != "receiver":
+        flags["--imu"] = profile.imu.port
+    try:
+        Devices(_with_some_ports(profile), lambda reading: None)
+    except UserError as error:
+        raise UserError(f"{source}: {error}") from None
+    print(plain(f"{source} is sound."))
+    if missing := [flag for flag, port in flags.items() if not port]:
+        print(f"It leaves ports to the command line: give {', '.join(missing)}.")
+    try:
+        Uplink(profile, os.environ, print)
+    except UserError as error:  # the robot may have what this computer lacks
+        print(plain(f"warning: {error}"), file=sys.stderr)
+
+
+@command.command()
+def keys() -> None:
+    """Print every key with its unit, default and meaning, as Markdown."""
+    print(reference_tables(), end="")
+
+
+def _summary(name: str) -> str:
+    """The first sentence of its opening comment."""
+    opening = (SHIPPED / f"{name}.toml").read_text(encoding="utf-8").partition("\nformat")[0]
+    words = " ".join(opening.replace("#", " ").split())
+    return re.split(r"(?<!et al)\. ", words)[0].removesuffix(".")
+
+
+def _with_some_ports(profile: Profile) -> Profile:
+    bus = "base" if profile.base.protocol == "agopengps" else "slcan:base"
+    lidar = profile.lidar and replace(profile.lidar, port=profile.lidar.port or "127.0.0.1:2368")
+    return replace(
+        profile,
+        gnss=replace(profile.gnss, port=profile.gnss.port or "gnss"),
+        imu=replace(profile.imu, port=profile.imu.port or "imu"),
+        base=replace(profile.base, port=profile.base.port or bus),
+        lidar=lidar,
+    )
