@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from agent.geometry.route import Origin
 from agent.pilot.status import Status
 from agent.pilot.sweep.stages import MOST_PLACED
 from agent.pilot.team.messages import Shape
@@ -37,6 +38,10 @@ class GetProfile(_Request, frozen=True, tag="profile"):
 
 class GetTrail(_Request, frozen=True, tag="trail"):
     first: Count | None = None  # None asks only where the trail now ends
+
+
+class GetDrawing(_Request, frozen=True, tag="drawing"):
+    pass
 
 
 class GetTicket(_Request, frozen=True, tag="ticket"):
@@ -103,7 +108,8 @@ class DigestLog(_Request, frozen=True, tag="digest_log"):
     size: Count  # of the beginning that is to be hashed
 
 
-Question = GetStatus | GetProfile | GetTrail | ListLogs | ReadLog | DigestLog  # open to every role
+# Open to every role.
+Question = GetStatus | GetProfile | GetTrail | GetDrawing | ListLogs | ReadLog | DigestLog
 Motion = StartJob | ResumeJob | ReshapeTeam | PutObstacles
 OrderRequest = GetTicket | PutJob | Motion | StopJob | CancelJob | SendHeartbeat
 Request = Question | OrderRequest
@@ -147,6 +153,18 @@ class TrailPoint(Struct, frozen=True, array_like=True):
     speed_m_s: float  # negative in reverse
 
 
+class Drawing(Struct, frozen=True, kw_only=True):
+    """A job, thinned for a map. A line is rows of east and north, as little-endian int32 in mm."""
+
+    origin: Origin
+    path: tuple[bytes, ...]  # the route without the job's offset, or the axes to sweep along
+    work: tuple[bytes, ...]  # the parts of that with the implement on
+    fence: tuple[bytes, ...]  # closed rings
+    obstacles: tuple[tuple[float, float, float], ...]  # east, north and radius, in metres
+    tolerance_m: float  # by which a line may be out
+    partial: bool  # there were too many work sections or rings, and the last are left out
+
+
 class _Reply(Struct, frozen=True, tag_field="type"):
     """Unknown fields are ignored, so that a daemon can tell more than a client knows."""
 
@@ -165,6 +183,11 @@ class TrailReply(_Reply, frozen=True, tag="trail"):
     first: int  # the number of points[0]; above the one asked for if points have been dropped
     points: tuple[TrailPoint, ...]
     more: bool
+
+
+class DrawingReply(_Reply, frozen=True, tag="drawing"):
+    job_id: str  # of the job that the status names; empty if there is none
+    drawing: Drawing | None
 
 
 class TicketReply(_Reply, frozen=True, tag="ticket"):
@@ -199,6 +222,7 @@ Reply = (
     StatusReply
     | ProfileReply
     | TrailReply
+    | DrawingReply
     | TicketReply
     | LogsReply
     | LogPart

@@ -33,6 +33,7 @@ def status(state: PilotState, at: Situation, blockers: tuple[str, ...]) -> Statu
         team=task.team_report() if task else None,
         peers=peer_reports(at),
         sweep=task.sweep_report() if isinstance(task, Sweeping) else None,
+        implement=state.limiter.last.implement,
     )
 
 

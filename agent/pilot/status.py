@@ -118,3 +118,4 @@ class Status(Struct, frozen=True, kw_only=True):
     team: TeamReport | None = None
     peers: tuple[PeerReport, ...] = ()
     sweep: SweepReport | None = None
+    implement: bool = False  # it is commanded on, or the blade down

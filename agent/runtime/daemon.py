@@ -17,6 +17,7 @@ from agent.estimation.period import PERIOD
 from agent.link.messages import (
     DaemonReport,
     DigestLog,
+    GetDrawing,
     GetProfile,
     GetStatus,
     GetTrail,
@@ -32,6 +33,7 @@ from agent.pilot.orders import Job
 from agent.pilot.status import Status
 from agent.pilot.tick import Inputs, Outputs
 from agent.runtime.desk import Desk
+from agent.runtime.drawing import Easel
 from agent.runtime.intake import Intake
 from agent.runtime.log_shelf import LogShelf
 from agent.runtime.planner import Planner
@@ -89,6 +91,7 @@ class Daemon:
         self._devices = make_devices(self._readings.append)
         self._desk = Desk(Intake(check_job))
         self._trail = Trail()
+        self._easel = Easel()
         self._logs = LogShelf(state.folder / LOG_FOLDER)
         self._restore = state.load(check_job)
         self._schedule = Schedule(time.monotonic(), period)
@@ -187,6 +190,7 @@ class Daemon:
         self._desk.answer(outputs.answers)
         self.planner.ask(self._pilot.job, outputs.requests)
         self._trail.add(inputs.time, outputs.status.pose)
+        self._easel.note(self._pilot.job, outputs)
         for event in outputs.events:
             getattr(log, event.level)(event.name, message=event.message)
 
@@ -203,6 +207,8 @@ class Daemon:
                 respond(self._profile)
             case GetTrail():
                 respond(self._trail.read(request.first))
+            case GetDrawing():
+                self._easel.handle(respond)
             case ListLogs() | ReadLog() | DigestLog():
                 self._logs.handle(request, respond)
             case _:
