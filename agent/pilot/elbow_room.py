@@ -47,7 +47,7 @@ def in_peers_lanes(
 
 def _lane_of(station: Station) -> tuple[float, float]:
     """From its right edge to its left, with any swerve that it has told of."""
-    places = station.offset, station.lateral
+    places = station.offset, station.lateral, station.offset + station.swerve
     return min(places), max(places)
 
 
@@ -78,7 +78,9 @@ def inside_fence(
     return all(
         clear_of(
             fence,
-            outlines(*(each[row, columns] for each in poses[:3]), body),
+            outlines(
+                poses.east[row, columns], poses.north[row, columns], poses.yaw[row, columns], body
+            ),
             FENCE_MARGIN + doubt,
         ).all()
         for poses, body in bodies

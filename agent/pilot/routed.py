@@ -128,6 +128,7 @@ class RoutedTask(Struct, kw_only=True, tag=True):
             leader_cap=keeper.leader_cap if keeper else None,
             acceleration=speed.ACCELERATION_SHARE * at.profile.drive.max_acceleration_m_s2,
             shape=self.formation.shape,
+            swerve=tracker.detour.target if tracker.detour else 0.0,
         )
 
     def report(self) -> JobReport:

@@ -27,21 +27,24 @@ from agent.pilot.status import Candidate, TerrainReport
 from agent.pilot.tracker import LONGEST_CREEP, Tracker
 from agent.terrain import candidates, selection, towed
 from agent.terrain.admissible import Reason, Reasons, braked
-from agent.terrain.candidates import Ways
+from agent.terrain.candidates import Gentleness, Ways
 from agent.terrain.ground import Ground, Surveyed
-from agent.terrain.selection import Going, Verdicts
+from agent.terrain.selection import Going, Mood, Verdicts
 from agent.terrain.stance import SPACING, Poses
 from agent.terrain.tiled import Tiled
 from profiles.schema import Body
 
 PACES = (1.0, 0.55, 0.0)  # shares of the speed that fans are laid out for, one a tick in turn
+LEISURE = 0.5  # share of the steering rate that it plans with when it has room
 SLOWEST_PACE = 0.4  # m/s
 USUAL_SHIFT = 3.0  # m: it looks far enough to move this much sideways, if the corridor allows
 SEE_PAST = 6.0  # m surveyed beyond where it would act, so that it knows an obstacle's size
 FURTHEST = 80.0  # m
 SIGHT_SHARE = 0.65  # of the distance at which it acts: unknown ground further off may yet be seen
+LONGEST_SIGHT = 6.8  # m; just beyond that lies the rim of the lidar's map
 STANDOFF, STANDOFF_UNKNOWN = 1.0, 0.4  # m short of the last pose that can be taken
 CLOSING_TIME, CLOSING_SPEED = 3.5, 0.6  # s and m/s: slower, it can still turn sharper
+CONFIRMED = 3  # ticks
 PATIENCE = 10.0  # s of waiting for unknown ground to be seen
 STRAY = 0.05  # m of tracking error that the margin is for
 OFF_AT_END = 0.25  # m
@@ -66,7 +69,7 @@ class _Look(NamedTuple):
 
 class Scout(Struct):
     swerving: bool = False  # the tracker's detour is of its choosing
-    troubled: bool = False
+    troubled: int = 0  # ticks for which the present way has cost something
     attempts: int = 0  # fans since the way was last clear
     hemmed_by: list[str] = []  # what has ruled out ways in that time
     waited: float = 0.0
@@ -93,17 +96,17 @@ class Scout(Struct):
         held, distance = tracker.detour, tracker.distance
         self.swerving &= held.target != 0 or distance < held.end
         span, others = _range(job, tracker, tracking, at), []
+        settled = distance > held.end + span.acts_at
         if job.corridor_m > 0 and (self.troubled or held.target != 0):
-            share = PACES[self.attempts % len(PACES)]
-            pace, steady = max(share * span.pace, SLOWEST_PACE), span.steady * (share > 0)
-            others = candidates.fan(
-                held, distance, job.corridor_m, pace, steady, span.hitched, at.profile
-            )
-            if not self.troubled and distance < held.end + span.acts_at:
-                others = [others[len(others) // 2]]  # in one move, not by inches
+            most = self._gentleness(span, at)
+            others = candidates.fan(held, distance, job.corridor_m, most, at.profile)
+            if not (self.troubled or settled):
+                others = [others[len(others) // 2]]  # only the way back could be chosen
         look = self._survey(job, tracker, tracking, [held, *others], span, teammates, ground, at)
-        sight = SIGHT_SHARE * span.acts_at if job.lidar else None
-        row, weighed = _choose(job, look, sight, doubt, at) if others else (0, ())
+        sight = min(SIGHT_SHARE * span.acts_at, LONGEST_SIGHT) if job.lidar else None
+        urgent = look.verdicts.reasons[0] not in (Reason.NONE, Reason.UNKNOWN if sight else None)
+        mood = Mood(urgent, self.troubled >= CONFIRMED, settled)
+        row, weighed = _choose(job, look, sight, mood, doubt, at) if others else (0, ())
         if row:
             tracker.detour, self.swerving = look.offsets[row], True
 
@@ -112,7 +115,8 @@ class Scout(Struct):
         blocked = bool(reason) and clear < (
             sight if sight and reason == Reason.UNKNOWN else span.acts_at
         )
-        self.troubled = blocked or (row == 0 and verdicts.trouble < span.acts_at)
+        troubled = blocked or (row == 0 and verdicts.trouble < span.acts_at)
+        self.troubled = (0 if row else self.troubled) + 1 if troubled else 0
         self.attempts = self.attempts + 1 if blocked and (others or not job.corridor_m) else 0
         ruled = {each.reason for each in weighed}.union(self.hemmed_by if blocked else ())
         self.hemmed_by = [bound.key for bound in BOUNDS if bound.key in ruled]
@@ -136,9 +140,19 @@ class Scout(Struct):
         places = self.first + SPACING * np.arange(len(self.speeds))
         return np.asarray(np.interp(lane.distance, places, self.speeds))
 
+    def _gentleness(self, span: _Range, at: Situation) -> Gentleness:
+        """Each fan that finds no way is followed by a sharper one, to be driven more slowly."""
+        share = PACES[self.attempts % len(PACES)]
+        pace, steady = max(share * span.pace, SLOWEST_PACE), span.steady * (share > 0)
+        most = candidates.gentleness(pace, steady, span.hitched, at.profile)
+        pressed = self.report and self.report.obstacle and self.report.clear_m < 0.85 * span.acts_at
+        if pressed or self.attempts or span.hitched:
+            return most
+        return most._replace(twist=LEISURE * most.twist)
+
     def _creep(self, job: FollowJob, tracker: Tracker, ground: Ground, at: Situation) -> Findings:
         """Without a heading there is no way to survey. With one, the tracker is about to stop."""
-        self.swerving, self.troubled, self.report = False, False, None
+        self.swerving, self.troubled, self.report = False, 0, None
         if at.estimate.oriented or tracker.pose is None:
             self.speeds = np.zeros(1)
             return {}
@@ -146,7 +160,14 @@ class Scout(Struct):
         run = max(LONGEST_CREEP - tracker.crept, 0.0)
         cap, reason = check_creep(ground, yaw, tracker.direction, run, job.lidar, at)
         self.speeds = np.array([cap])
+        if reason == Reason.UNKNOWN:
+            return self._wait("unknown ground, just ahead of where it stands")
+        self.waited = 0.0
         return {"no_room_to_start": reason.words} if reason else {}
+
+    def _wait(self, detail: str) -> Findings:
+        self.waited += PERIOD
+        return {"waiting_for_map" if self.waited < PATIENCE else "ground_unknown": detail}
 
     def _survey(
         self,
@@ -190,7 +211,7 @@ class Scout(Struct):
         last = max(int(np.searchsorted(ways.distance, curve.length)), ways.here)
         if last < len(ways.distance):
             off = np.abs(ways.aside[chosen, last]) > OFF_AT_END
-            off |= np.array([each.target != 0 for each in offsets[chosen]], dtype=bool)
+            off |= ways.targets[chosen] != 0
             free[off & (free[:, last] == 0), last] = Reason.END
         wanted = ways.wanted.clip(max=span.pace)
         ways = ways._replace(wanted=wanted)
@@ -227,7 +248,6 @@ class Scout(Struct):
         if not standing or self.attempts <= len(PACES):
             self.waited = 0.0
             return {}
-        self.waited += PERIOD
         end, poses = look.verdicts.ends[row], look.bodies[0][0]
         tail, nose, _ = at.profile.body.outline
         front = 0.0 if reason == Reason.END else nose if tracker.direction > 0 else -tail
@@ -239,7 +259,7 @@ class Scout(Struct):
         if reason == Reason.PEER:
             return {"peer_in_the_way": detail}
         if reason == Reason.UNKNOWN:
-            return {"waiting_for_map" if self.waited < PATIENCE else "ground_unknown": detail}
+            return self._wait(detail)
         bounds = [bound.words for bound in BOUNDS if bound.key in self.hemmed_by]
         return {"no_way_through": detail + "".join(f"; beside it is {each}" for each in bounds)}
 
@@ -253,7 +273,7 @@ def _range(job: FollowJob, tracker: Tracker, tracking: Tracking, at: Situation) 
     pace = max(pace, abs(at.estimate.speed), SLOWEST_PACE)
     hitched = profile.trailer is not None and (tracker.on_trailer or tracker.direction < 0)
     shift = min(job.corridor_m, USUAL_SHIFT)
-    round_it = candidates.manoeuvre_length(shift, pace, hitched, profile) + 0.5 * pace
+    round_it = candidates.gentleness(pace, 0.0, hitched, profile).length(shift) + 0.5 * pace
     faster = pace + 0.5
     to_rest = faster * (drive.lag_s + faster / (2 * speed.BRAKING_SHARE * drive.max_braking_m_s2))
     acts_at = max(min(round_it, FURTHEST), to_rest + STANDOFF) + 2.0
@@ -261,7 +281,7 @@ def _range(job: FollowJob, tracker: Tracker, tracking: Tracking, at: Situation) 
 
 
 def _choose(
-    job: FollowJob, look: _Look, sight: float | None, doubt: float, at: Situation
+    job: FollowJob, look: _Look, sight: float | None, mood: Mood, doubt: float, at: Situation
 ) -> tuple[int, tuple[Candidate, ...]]:
     """The row to drive, and how each of the fan has fared."""
     ways, verdicts, machine = look.ways, look.verdicts, look.bodies[0][0]
@@ -269,8 +289,8 @@ def _choose(
     barred: Reasons = selection.rule_out(ways, machine, verdicts, job.corridor_m, pace, at.profile)
     barred[1:][verdicts.reasons[1:] == Reason.PEER] = Reason.PEER
     cost = selection.costs(ways, machine, look.going, verdicts, look.last, sight, at.profile)
-    targets, chosen = [each.target for each in look.offsets], 0
-    for row in selection.better(cost, targets, not verdicts.reasons[0]):
+    targets, chosen = ways.targets.tolist(), 0
+    for row in selection.better(cost, targets, mood):
         if barred[row]:
             continue
         end = min(int(verdicts.ends[row]), look.last)

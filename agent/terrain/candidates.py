@@ -36,45 +36,42 @@ class Ways(NamedTuple):
     distance: Array  # along the leg; one row
     here: int  # the first column that is not behind
     wanted: Array  # the path's speed; one row
+    targets: Array  # where each settles
     aside: Array  # left of the line
     lateral: Array  # left of the path
     poses: Poses  # of the axle that is to be on the line
 
 
-def manoeuvre_length(shift: float, pace: float, hitched: bool, profile: Profile) -> float:
-    """About how far it takes to move this much sideways, from and to a parallel."""
-    bend, twist = _gentleness(pace, 0.0, hitched, profile)
-    return float(max(sqrt(5.8 * shift / bend), (60 * shift / twist) ** (1 / 3)))
+class Gentleness(NamedTuple):
+    bend: float  # the most curvature that a way may add to the line's
+    twist: float  # the most change of that, a metre
+
+    def length(self, shift: float) -> float:
+        """About how far it takes to move this much sideways, from and to a parallel."""
+        return float(max(sqrt(5.8 * shift / self.bend), (60 * shift / self.twist) ** (1 / 3)))
 
 
-def _gentleness(pace: float, steady: float, hitched: bool, profile: Profile) -> tuple[float, float]:
-    """The most curvature that may be added to `steady`, and its most change a metre."""
+def gentleness(pace: float, steady: float, hitched: bool, profile: Profile) -> Gentleness:
+    """What can be steered at `pace`, beside a bend of `steady`."""
     lock = LOCK_SHARE * max(profile.max_curvature - steady, profile.max_curvature / 4)
     sideways = COMFORT_SHARE * profile.control.max_lateral_acceleration_m_s2 / pace**2
     rate = COMFORT_SHARE * STEERING_RATE_SHARE * profile.steering.max_rate
     share = HITCHED_SHARE if hitched else 1.0
-    return min(share * lock, sideways), share * rate / (profile.body.wheelbase_m * pace)
+    return Gentleness(min(share * lock, sideways), share * rate / (profile.body.wheelbase_m * pace))
 
 
 def fan(
-    held: Offset,
-    distance: float,
-    corridor: float,
-    pace: float,
-    steady: float,
-    hitched: bool,
-    profile: Profile,
+    held: Offset, distance: float, corridor: float, most: Gentleness, profile: Profile
 ) -> list[Offset]:
-    """The shortest way to each offset that can be steered at `pace`, beside a bend of `steady`."""
+    """The shortest way to each offset that is gentle enough."""
     aside, slope, bend = held.at(distance)
     targets = np.linspace(-corridor, corridor, CANDIDATES).round(3) + 0.0
     lengths = profile.body.wheelbase_m * _LENGTHS[:, None]
     bends = (aside - targets)[:, None, None] * _UNIT_BENDS[0] / lengths**2
     bends += slope * _UNIT_BENDS[1] / lengths + bend * _UNIT_BENDS[2]
-    most_bend, most_twist = _gentleness(pace, steady, hitched, profile)
     twists = np.abs(np.diff(bends)).max(axis=-1) / (_PARTS[1] * lengths[:, 0])
-    gentle = np.abs(bends).max(axis=-1) <= max(most_bend, 1.02 * abs(bend))
-    gentle &= twists <= most_twist
+    gentle = np.abs(bends).max(axis=-1) <= max(most.bend, 1.02 * abs(bend))
+    gentle &= twists <= most.twist
     gentle[:, -1] = True
     return [
         Offset(target, distance, length, aside - target, slope, bend)
@@ -122,7 +119,8 @@ def lay_out(
         travel,
         curve.direction,
     )
-    return Ways(distances, here, rows[:, SPEED], aside, lateral, poses)
+    targets = np.array([each.target for each in (held, *others)])
+    return Ways(distances, here, rows[:, SPEED], targets, aside, lateral, poses)
 
 
 def _sample(offsets: list[Offset], distances: Array) -> tuple[Array, Array]:

@@ -38,6 +38,7 @@ class Going(NamedTuple):
     speeds: Array  # meaningless where there is a reason
     reasons: Reasons
     tight: Mask
+    dim: Mask  # unknown ground lies within the margin
 
 
 def going(ground: Ground, poses: Poses, here: int, profile: Profile) -> Going:
@@ -53,12 +54,13 @@ def going(ground: Ground, poses: Poses, here: int, profile: Profile) -> Going:
     speeds[stood_on] = UNSEEN_SPEED
     reasons[:, :here] = Reason.NONE
     speeds[stance.tight] = speeds[stance.tight].clip(max=profile.safety.slow_speed_m_s)
-    return Going(speeds, reasons, stance.tight)
+    return Going(speeds, reasons, stance.tight, stance.unseen_beside)
 
 
 def together(one: Going, other: Going) -> Going:
     reasons = np.where(one.reasons > 0, one.reasons, other.reasons)
-    return Going(np.minimum(one.speeds, other.speeds), reasons, one.tight | other.tight)
+    speeds = np.minimum(one.speeds, other.speeds)
+    return Going(speeds, reasons, one.tight | other.tight, one.dim | other.dim)
 
 
 class Verdicts(NamedTuple):
@@ -137,9 +139,6 @@ def costs(
     further = np.where(slopes & slopes[0], WORTH_CLIMBING, WORTH_GOING)
     alike &= (clear > clear[0] - 0.5) & (clear < clear[0] + further)
     clear = np.where(alike, clear[0], clear)
-    # Ways that end at the same obstacle are not shopped among: only the line is worth a change.
-    pointless = alike & ~hopeful & (ways.aside[:, -1] != 0)
-    total[pointless] = np.maximum(total[pointless], total[0])
     horizon = SPACING * (len(ways.distance) - ways.here)
     penalty = np.where(blocked, BLOCKED + BLOCKED_A_METRE * (horizon - clear), 0.0)
     penalty[hopeful] = BLOCKED_A_METRE * np.maximum((sight or 0.0) - clear[hopeful], 0.0)
@@ -147,15 +146,38 @@ def costs(
     driven = np.arange(len(ways.distance)) < verdicts.ends[:, None] - 10
     tight = SPACING * (found.tight & driven)[:, part].sum(axis=1)
     penalty += TIGHT_A_METRE * tight + TIGHT * (tight > 0)
+    # What is unknown may be a hole: a reason not to go near it, but none to leave the present way.
+    dim = (found.dim & driven & (machine.travel > 1.0))[:, part].sum(axis=1)
+    penalty += 2 * TIGHT_A_METRE * SPACING * np.maximum(dim - dim[0], 0)
     scale = max(weights.deviation_weight, weights.speed_weight / 4)
-    return np.asarray(SPACING * total + scale * penalty)
+    total = SPACING * total + scale * penalty
+    # Ways that end at the same obstacle are not shopped among, though it may as well stop on the
+    # line. Nor does it turn back before it has seen that the way back is clear.
+    back = ways.targets == 0
+    pointless = alike & np.where(hopeful, back & (clear < (sight or 0.0)), ~back)
+    return np.where(pointless, np.maximum(total, total[0]), total)
 
 
-def better(cost: Array, targets: list[float], held_is_clear: bool) -> list[int]:
-    """The ways worth changing to, the best first. Any saving is worth going back to the line."""
-    saving = LEAST_SAVING + (WORTH_CHANGING * cost[0] if held_is_clear else 0.0)
-    return [
-        int(row)
-        for row in np.argsort(cost.round(6), kind="stable")
-        if cost[row] < cost[0] - (0.0 if targets[row] == 0 != targets[0] else saving)
-    ]
+class Mood(NamedTuple):
+    """How ready it is to change its way."""
+
+    urgent: bool  # the present one ends at an obstacle
+    sure: bool  # what troubles it has lasted, and is no flicker of the map
+    settled: bool  # it has long been on this one
+
+
+def better(cost: Array, targets: list[float], mood: Mood) -> list[int]:
+    """The ways worth changing to, the best first."""
+    held = targets[0]
+
+    def worth(target: float, saving: float) -> bool:
+        if target == 0 != held:
+            return saving > 0
+        if mood.urgent:
+            return saving > LEAST_SAVING
+        inwards = 0 < target * held < held**2  # it goes back in one move, not by inches
+        ready = mood.settled if inwards else mood.sure
+        return ready and saving > LEAST_SAVING + WORTH_CHANGING * cost[0]
+
+    rows = np.argsort(cost.round(6), kind="stable").tolist()
+    return [row for row in rows if worth(targets[row], cost[0] - cost[row])]

@@ -41,6 +41,7 @@ class Stance(NamedTuple):
     tight: Mask  # one of those two lies within the margin
     unseen_ahead: Mask  # under the end that leads
     unseen: Mask  # under any of it
+    unseen_beside: Mask  # within the margin
     noise: float  # m, of the map
 
 
@@ -63,6 +64,9 @@ def stand(ground: Ground, poses: Poses, profile: Profile) -> Stance:
     wheels = frame.points(ahead, left, slice(None))
     runs = at_samples(np.diff(poses.travel)).astype(np.float32)
     heights, edges = patch.under_tyre(*wheels)
+    # A tyre is wide but not long. Left so, a ridge would lift the wheels too early, and the
+    # chassis clear of its crest.
+    heights = least_near(heights, 1, 1)
     front_left, front_right, rear_left, rear_right = _rolled(heights, runs, body.wheel_radius_m)
     rear = (rear_left + rear_right) / 2
     rise = ((front_left + front_right) / 2 - rear) / body.wheelbase_m
@@ -84,7 +88,8 @@ def stand(ground: Ground, poses: Poses, profile: Profile) -> Stance:
         grounded=grounded,
         tight=tight | (near > 0),
         unseen_ahead=unseen[0],
-        unseen=unseen.any(axis=0) | np.isnan(lean),
+        unseen=unseen[:3].any(axis=0) | np.isnan(lean),
+        unseen_beside=unseen[3],
         noise=patch.noise(),
     )
 
@@ -141,10 +146,11 @@ def _chassis(
     direction: int,
     profile: Profile,
 ) -> tuple[Mask, Mask, Mask]:
-    """Where the ground touches it, where that is within the margin, and which rows are unseen.
+    """Where the ground touches it, where that is within the margin, and what is unseen.
 
     It is tried along three rows across the body: the end that leads, the middle and the other end.
-    All the ground passes under each of them as the machine moves.
+    All the ground passes under each of them as the machine moves. What is unseen is given for
+    each of the rows, and then for the margin.
     """
     body, margin = profile.body, profile.terrain.margin_m
     tail, nose, half_width = body.outline
@@ -154,15 +160,19 @@ def _chassis(
     outer = np.linspace(inner, half_width + margin - seen, ceil(margin / (2 * seen)) + 1)[1:]
     left = np.concatenate([across, outer, -outer]).astype(np.float32)
     rear, rise, lean = plane
+    give = min(profile.terrain.suspension_travel_m / 2, body.ground_clearance_m / 4)
+    clearance = body.ground_clearance_m - give
     grounded, tight = np.zeros((2, *rear.shape), dtype=bool)
-    unseen = np.zeros((3, *rear.shape), dtype=bool)
+    unseen = np.zeros((4, *rear.shape), dtype=bool)
     rows = (nose, body.wheelbase_m / 2, -tail)[::direction]
     for rank, ahead in enumerate(rows):
         some = slice(None, None, 2 if rank else 1)
         ground = patch.highest(*frame.points(np.array([ahead], dtype=np.float32), left, some))
         unseen[rank, :, some] = np.isnan(ground[: len(across)].max(axis=0))
+        if rank == 0:
+            unseen[3] = np.isnan(ground[len(across) :].max(axis=0))
         ground -= left[:, None, None] * lean[:, some]
-        touched = ground > rear[:, some] + ahead * rise[:, some] + body.ground_clearance_m
+        touched = ground > rear[:, some] + ahead * rise[:, some] + clearance
         grounded[:, some] |= touched[: len(across)].any(axis=0)
         tight[:, some] |= touched.any(axis=0)
     return grounded, tight, unseen

@@ -69,6 +69,11 @@ def run_team(
         *(f"  {line}" for line in team_table(result).as_text().split("\n")),
         f"  The outlines were {result.least_distance_m:.2f} m apart at the nearest.",
         *(
+            [f"  None came nearer than {result.obstacle_clearance_m:.2f} m to the obstacle."]
+            if result.obstacle_clearance_m is not None
+            else []
+        ),
+        *(
             f"  The run ended before the cut at {cut.at_s:g} s."
             for cut in planned
             if cut.at_s > result.duration_s

@@ -15,6 +15,7 @@ from tools.logs.history import MOVING, History
 from tools.logs.table import utc
 from tools.report.page import Block, Cards, Chapter, Table
 from tools.report.plots import Series, TimeAxis, plot_map, plot_over_time, plot_timeline
+from tools.report.ways import choice_blocks
 
 OWN_ESTIMATE = (
     "Positions, errors and sideslip are the robot's own estimates, not independent measurements: "
@@ -37,6 +38,7 @@ def chapters_of(histories: Sequence[History], remarks: Sequence[str]) -> list[Ch
         details += [
             Chapter(f"{prefix}Faults and events", _events(history, axis)),
             Chapter(f"{prefix}Driving", _driving(history, axis)),
+            *_terrain(f"{prefix}Terrain", history, axis),
             Chapter(f"{prefix}Tick timing", _timing(history, axis)),
         ]
     notes = [Chapter("About the files", remarks)] if remarks else []
@@ -247,6 +249,21 @@ def _driving(history: History, axis: TimeAxis) -> list[Block]:
         for series, label, caption in plots
         if any(len(_known(one.y)) for one in series)
     ]
+
+
+def _terrain(title: str, history: History, axis: TimeAxis) -> list[Chapter]:
+    if not len(_known(history["admissible_speed_m_s"])):
+        return []
+    speeds = [
+        _trace(history, "admissible", "admissible_speed_m_s", grey=True),
+        _trace(history, "estimated", "speed_m_s"),
+    ]
+    aside = [_trace(history, "chosen", "aside_m")]
+    plots = [
+        plot_over_time(speeds, axis, "speed (m/s)", "What the map allows, with room to brake."),
+        plot_over_time(aside, axis, "left of the line (m)", "The way that it meant to take."),
+    ]
+    return [Chapter(title, [*plots, *choice_blocks(history.choices.found)])]
 
 
 def _timing(history: History, axis: TimeAxis) -> list[Block]:

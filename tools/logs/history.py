@@ -17,6 +17,7 @@ from agent.geometry.route import COLUMNS as LEG_COLUMNS
 from agent.geometry.route import Fence, Route
 from profiles.errors import UserError
 from tools.logs.reader import Head, Log, RecordedTick
+from tools.report.ways import Choices
 
 NUMBERS = (
     "time_s",
@@ -41,6 +42,8 @@ NUMBERS = (
     "wanted_gap_m",
     "gap_error_m",
     "leader_age_s",
+    "admissible_speed_m_s",
+    "aside_m",
 )
 WORDS = ("mode", "fix", "job", "faults", "events")
 LISTEN_EVERY = 10  # ticks: enough messages to line two logs up
@@ -64,7 +67,7 @@ class Plan(Struct, frozen=True):
     rings: list[Array]
 
 
-class _Told(Struct):
+class Told(Struct):
     command: _Fields
     status: _Fields
     events: list[_Fields] = []
@@ -106,6 +109,7 @@ class History:
         self.plans: dict[str, Plan] = {}  # by the job's id, for jobs that were taken
         self.monotonic = array("d")  # the stamp on what it sent at each row; NaN in old logs
         self.heard: dict[str, list[tuple[float, float]]] = {}  # some stamps, and their `time_s`
+        self.choices = Choices()
         self._numbers = {name: array("d") for name in NUMBERS}
         self._texts: dict[str, str] = {}
         self._offered: dict[str, Plan] = {}
@@ -123,12 +127,12 @@ class History:
         for count, tick in enumerate(log.ticks()):
             if count == 0:
                 self._join(head, tick)
-                self._offer(log.decode(log.opening, _WithJob).job)
+                self.offer(log.decode(log.opening, _WithJob).job)
             if b'"job":' in tick.inputs:
                 for order in log.decode(tick.inputs, _Ordered).orders:
-                    self._offer(order.get("job"))
-            told = log.decode(tick.outputs, _Told)
-            self._add_row(tick, told, log.decode(tick.timing, dict))
+                    self.offer(order.get("job"))
+            told = log.decode(tick.outputs, Told)
+            self.add_row(tick, told, log.decode(tick.timing, dict))
             self.monotonic.append(told.announcement[2] if told.announcement else nan)
             if count % LISTEN_EVERY == 0 and told.status.get("peers"):
                 self._note_heard(log.decode(tick.inputs, _Listened))
@@ -159,7 +163,7 @@ class History:
             arrival = self._numbers["time_s"][-1] + heard.time - inputs.time
             self.heard.setdefault(heard.state[0], []).append((heard.state[2], arrival))
 
-    def _offer(self, job: _Fields | None) -> None:
+    def offer(self, job: _Fields | None) -> None:
         if not job or "route" not in job or job["id"] in self.plans:
             return
         route, fence = msgspec.convert((job["route"], job.get("fence")), tuple[Route, Fence | None])
@@ -171,7 +175,7 @@ class History:
         rings = [np.frombuffer(r, dtype="<f8").reshape(-1, 2) for r in fence.rings] if fence else []
         self._offered[job["id"]] = Plan((route.origin.lat, route.origin.lon), lines, rings)
 
-    def _add_row(self, tick: RecordedTick, told: _Told, timing: _Fields) -> None:
+    def add_row(self, tick: RecordedTick, told: Told, timing: _Fields) -> None:
         status, row = told.status, len(self)
         pose, gnss, job = (status.get(part) or {} for part in ("pose", "gnss", "job"))
         values = gnss | job | pose
@@ -186,7 +190,11 @@ class History:
         # At rest the pilot repeats the last error; without a heading it is the antenna's.
         if status["mode"] not in MOVING or pose.get("heading_deg") is None:
             values["lateral_error_m"] = None
-        values |= _following(status)
+        values |= following(status)
+        if (terrain := job.get("terrain")) and status["mode"] in MOVING:
+            values |= {"admissible_speed_m_s": terrain["speed_m_s"], "aside_m": terrain["aside_m"]}
+            stops = any(event["name"] == "safety_stop" for event in told.events)
+            self.choices.note(f"{values['time_s']:.1f} s", job, stops)
         for name, column in self._numbers.items():
             value = values.get(name)
             column.append(nan if value is None else value)
@@ -210,7 +218,7 @@ class History:
             self._offered = {}
 
 
-def _following(status: _Fields) -> _Fields:
+def following(status: _Fields) -> _Fields:
     """Nothing unless it drives behind a leader: otherwise the pilot repeats its last error."""
     team = status.get("team")
     if not team or status["mode"] not in MOVING:
@@ -223,14 +231,16 @@ def _following(status: _Fields) -> _Fields:
 
 
 def read_histories(
-    logs: Sequence[Log], progress: Callable[[Log, int], None] = lambda log, ticks: None
+    logs: Sequence[Log],
+    progress: Callable[[Log, int], None] = lambda log, ticks: None,
+    start: Callable[[str], History] = History,
 ) -> list[History]:
     """One for each robot's name that has a tick."""
     histories: dict[str, History] = {}
     for log in logs:
         if head := log.head:
             try:
-                histories.setdefault(head.name, History(head.name)).add(log, head, progress)
+                histories.setdefault(head.name, start(head.name)).add(log, head, progress)
             except (LookupError, TypeError, ValueError, msgspec.ValidationError) as error:
                 raise UserError(
                     f"{log.path} is from fieldflock {head.version}, and this version cannot "

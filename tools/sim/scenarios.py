@@ -16,6 +16,7 @@ from tools.sim.injections import Planned
 from tools.sim.obstacles import Block, Mound, Obstacle
 from tools.sim.plant import Pose
 from tools.sim.quirks import Quirks
+from tools.sim.turns import TURNS
 
 FIELD_GROUND = Ground(relief=(Swell(),))
 
@@ -28,6 +29,7 @@ class Mapped(Struct, frozen=True):
     noise_m: float = 0.004
     ends_east_m: float = inf
     by_lidar: bool = False  # in place of a survey; the profile must have one
+    old_survey: bool = False  # beside the lidar: one from before the obstacles came
 
 
 class Scenario(Struct, frozen=True, kw_only=True):
@@ -254,15 +256,37 @@ _MAPPED = (
         ground=field_with(Mound(26, 0.2, 0.6, 0.7)),
         mapped=Mapped(3.0),
     ),
+    Scenario(
+        name="new-rock",
+        summary="2 m/s round a rock that the raster lacks, and that the lidar sees",
+        course=lay_out(straight(28, 2)),
+        ground=field_with(Mound(14, 0.2, 0.5, 0.6)),
+        profile="aroco-lidar",
+        mapped=Mapped(3.0, by_lidar=True, old_survey=True),
+    ),
 )
 TERRAIN_SCENARIOS = {scenario.name: scenario for scenario in _MAPPED}
 
 
 def catalogue() -> str:
-    return "\n".join(f"  {scenario.name:<16} {scenario.summary}" for scenario in _ALL + _MAPPED)
+    summaries = {each.name: each.summary for each in _ALL + _MAPPED}
+    summaries |= {name: turn.summary for name, turn in TURNS.items()}
+    return "\n".join(f"  {name:<16} {summary}" for name, summary in summaries.items())
 
 
 def find_scenario(name: str) -> Scenario:
+    if turn := TURNS.get(name.lower()):
+        route = turn.route()
+        return Scenario(
+            name=name.lower(),
+            summary=turn.summary,
+            course=course_of(route),
+            route=route,
+            point=turn.point,
+            profile=turn.profile,
+            parked_along_m=4.0,
+            settling_m=14.0,
+        )
     known = SCENARIOS | TERRAIN_SCENARIOS
     if name.lower() not in known:
         raise UserError(f"there is no scenario {name!r}. Choose one of:\n{catalogue()}")

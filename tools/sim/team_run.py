@@ -19,6 +19,7 @@ from tools.sim.hand import HandDriver
 from tools.sim.robot import TICK_S
 from tools.sim.team_scenarios import Member, TeamScenario
 from tools.sim.team_scoring import Mask, MemberFigures, Trace, member_figures, traces_of, track_of
+from tools.sim.terrain import terrain_figures, with_map
 from tools.sim.wlan import GOOD_LINK, Link
 from tools.sim.world import World
 
@@ -51,6 +52,7 @@ class TeamResult(Struct, frozen=True, kw_only=True):
     robots: tuple[MemberFigures, ...]
     duration_s: float
     real_time_factor: float
+    obstacle_clearance_m: float | None = None  # of the nearest outline; zero if one touched
 
 
 class TeamRun:
@@ -109,7 +111,9 @@ class TeamRun:
         if self.scenario.by_hand:
             job: Job = TrailJob(id=identity, name=name, origin=route.origin)
         else:
-            job = FollowJob(id=identity, name=name, route=route)
+            job = FollowJob(id=identity, name=name, route=route, offset_m=member.offset_m)
+            profile = self.world[member.name].pilot.profile
+            job = with_map(job, self.scenario.stage, profile, self.seed)
         return replace(job, offset_m=member.offset_m, team=team)
 
     def tick(self) -> None:
@@ -181,6 +185,8 @@ class TeamRun:
             if fault.effect == "stop"
         }
         cut_off = bool(world.wlan.cuts) and "link_lost" in stops and stops <= _OF_THE_LINK
+        clearance = self._obstacle_clearance()
+        in_place &= clearance != 0
         return TeamResult(
             scenario=scenario.name,
             seed=self.seed,
@@ -198,7 +204,17 @@ class TeamRun:
             robots=tuple(robots),
             duration_s=round(self._moved_at - self.ordered_at, 1),
             real_time_factor=round(world.time / (perf_counter() - self._began), 1),
+            obstacle_clearance_m=clearance,
         )
+
+    def _obstacle_clearance(self) -> float | None:
+        world, obstacles = self.world, self.scenario.stage.ground.obstacles
+        found = [
+            terrain_figures(world.marks(name), obstacles, robot.pilot.profile).clearance_m
+            for name, robot in world.robots.items()
+            if obstacles
+        ]
+        return min((each for each in found if each is not None), default=None)
 
     def _operate(self) -> None:
         world, scenario, driven = self.world, self.scenario, self.driven_m

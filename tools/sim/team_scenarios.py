@@ -10,8 +10,9 @@ from profiles.errors import UserError
 from profiles.loader import load_profile, override
 from tools.sim.course import arc, lay_out, straight
 from tools.sim.injections import Planned
+from tools.sim.obstacles import Mound
 from tools.sim.quirks import Quirks
-from tools.sim.scenarios import SCENARIOS, Scenario, catalogue, find_scenario
+from tools.sim.scenarios import SCENARIOS, Mapped, Scenario, catalogue, field_with, find_scenario
 from tools.sim.world import Resident
 
 COLUMN_GAP_M = 6.0
@@ -120,6 +121,18 @@ _ALL = (
         members=members_at([(6.0, 0.0), (12.0, 0.0)]),
         reshape=Shape("alongside", (Slot("r2", 0.0, -2.5), Slot("r3", 6.0, 0.0)), 24, 25, 5, 15),
         reshape_at_m=14.0,
+    ),
+    TeamScenario(
+        name="team-rock",
+        summary="a column of three at 2 m/s meets a rock; each goes round it",
+        stage=Scenario(
+            name="team-rock",
+            summary="",
+            course=lay_out(straight(66, 2)),
+            ground=field_with(Mound(36, 0.2, 0.6, 0.7)),
+            mapped=Mapped(3.0),
+        ),
+        members=members_at([(6.0, 0.0), (12.0, 0.0)]),
     ),
     TeamScenario(
         name="trail",

@@ -49,13 +49,16 @@ def with_map(job: FollowJob, scenario: Scenario, profile: Profile, seed: int) ->
     if mapped is None:
         return job
     job = replace(job, corridor_m=mapped.corridor_m, lidar=mapped.by_lidar)
-    if mapped.by_lidar:
+    if mapped.by_lidar and not mapped.old_survey:
         return job
-    random, height = np.random.default_rng(seed), np.frompyfunc(scenario.ground.height, 2, 1)
+    ground = replace(scenario.ground, obstacles=()) if mapped.old_survey else scenario.ground
+    random, height = np.random.default_rng(seed), np.frompyfunc(ground.height, 2, 1)
 
     def surveyed(east: Array, north: Array) -> Array:
         east, north = to_plane(scenario.course.origin, *to_globe(job.origin, east, north))
-        found = height(east, north).astype(float) + random.normal(0, mapped.noise_m, east.shape)
+        found = np.asarray(height(east, north), float) + random.normal(
+            0, mapped.noise_m, east.shape
+        )
         return np.where(east < mapped.ends_east_m, found, np.nan)
 
     half_width = abs(job.offset_m) + mapped.corridor_m + profile.body.outline[1] + 0.5
@@ -105,14 +108,14 @@ def _clearance(
         for east, north, yaw, body in sorted(bodies, key=lambda b: obstacle.distance(b[0], b[1])):
             if obstacle.distance(east, north) - hypot(*body.outline[1:]) > least:
                 continue
-            corners = outlines(*np.array([[east], [north], [yaw]]), body)[0]
+            corners = outlines(np.array([east]), np.array([north]), np.array([yaw]), body)[0]
             shares = np.linspace(0, 1, int(sum(body.outline[:2]) / _GRID_M))[:, None, None]
             points = corners + shares * (np.roll(corners, 1, axis=0) - corners)
             least = min(least, *(obstacle.distance(*p) for p in points.reshape(-1, 2).tolist()))
     return float(least)
 
 
-def terrain_lines(figures: TerrainFigures) -> list[str]:
+def terrain_rows(figures: TerrainFigures) -> list[tuple[str, str]]:
     rows = [
         ("off the line", f"{figures.aside_max_m:.2f} m at most"),
         ("roll", f"up to {figures.roll_max_deg:.1f}° and {figures.roll_rate_max_deg_s:.1f}°/s"),
@@ -122,4 +125,4 @@ def terrain_lines(figures: TerrainFigures) -> list[str]:
         rows.append(("crossed at", f"{figures.crossing_speed_m_s:.2f} m/s"))
     if (clearance := figures.clearance_m) is not None:
         rows.append(("obstacle", f"{clearance:.2f} m at the nearest" if clearance else "touched"))
-    return [f"  {label:<14} {text}" for label, text in rows]
+    return rows

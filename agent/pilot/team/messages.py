@@ -75,6 +75,7 @@ class Station(_Record, frozen=True):
     acceleration: Annotated[float, Meta(ge=0.01, le=100)] = 100.0
     shape: Name = ""  # the last that it has taken up
     next_crumb: Count | None = None  # that it needs of the leader's trail
+    swerve: Small = 0.0  # left of its offset, where it is going round something
 
 
 class Crumbs(_Record, frozen=True):
