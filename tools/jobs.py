@@ -1,15 +1,22 @@
 """Makes jobs from users' files, for `follow` and `formation`."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
+from msgspec.structs import replace
+
+from agent.geometry.drivable import check_route
 from agent.geometry.route import Origin
 from agent.pilot.orders import FollowJob, TrailJob
 from agent.pilot.status import Status
+from agent.pilot.terrain_job import check_terrain
+from agent.terrain.elevation import check_corridor
 from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.formats.boundaries import read_fence
 from tools.formats.plans import job_parts
+from tools.formats.raster_strip import Dem, read_strip
 
 
 def new_id() -> str:
@@ -17,10 +24,14 @@ def new_id() -> str:
 
 
 def path_job(
-    file: Path, profile: Profile, point: str | None = None, fence: Path | None = None
+    file: Path,
+    profile: Profile,
+    point: str | None = None,
+    fence: Path | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> FollowJob:
     """`fence` takes the place of a plan's own boundary."""
-    parts = job_parts(file, profile, point)
+    parts = job_parts(file, profile, point, warn)
     return FollowJob(
         id=new_id(),
         name=file.name.encode(errors="replace").decode(),
@@ -38,3 +49,21 @@ def trail_job(leader: str, status: Status, fence: Path | None = None) -> TrailJo
     origin = Origin(status.pose.lat, status.pose.lon)
     boundary = read_fence(fence, origin) if fence else None
     return TrailJob(id=new_id(), name=f"the trail of {leader}", origin=origin, fence=boundary)
+
+
+def with_terrain(
+    job: FollowJob,
+    profile: Profile,
+    dem: Dem | None,
+    corridor_m: float,
+    lidar: bool,
+    warn: Callable[[str], None],
+) -> FollowJob:
+    """The job must already have its offset: the raster's strip is cut for that."""
+    check_corridor(corridor_m)
+    job = replace(job, corridor_m=float(corridor_m), lidar=lidar)
+    if dem is not None:
+        check_route(job.route, profile, job.offset_m, job.point)
+        job = replace(job, ground=read_strip(dem, job, profile, warn, partly=lidar))
+    check_terrain(job, profile)
+    return job

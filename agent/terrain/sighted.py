@@ -15,7 +15,9 @@ Pose = tuple[float, float, float]
 
 WIDEST_GAP = 1.25  # wheel radii: a wheel sinks a fifth of its radius into a slot this wide
 NEWS = 0.08  # m by which the lidar must differ from a raster to override it
+EDGE = 0.07  # m across a cell, or across a gap beyond the slope of the ground
 LONGEST_SHADOW = 30  # nodes before the far side of a new hole
+RIM = 3  # nodes round the unseen inside of a hole, whose true edge is not known
 AROUND = np.array([row * SIZE + column for row in (-1, 0, 1) for column in (-1, 0, 1)])
 
 
@@ -66,12 +68,16 @@ class Sighted:
         self._grid = known.layers[TOP].copy()
         self._overriding = np.zeros(SIZE * SIZE, dtype=bool)  # by each cell's south-west node
         self._datum = np.zeros(3)  # from the map's heights to the raster's, about the machine
+        self._grade = float(stand.gradient @ [cos(stand.yaw), sin(stand.yaw)])
         self._bridge(body.wheel_radius_m)
         tail, nose, half_width = body.outline
         under, plane = rectangle(known, stand, tail + 2 * CELL, nose, half_width + 2 * CELL)
         self._grid[under] = np.where(np.isnan(self._grid[under]), plane, self._grid[under])
         if raster:
             self._lay_over()
+        else:
+            self._grid[_with_rim(self._shadow_before(self._far_sides()))] = np.nan
+        self._sharpen()
         self._thicken(2 * body.wheel_radius_m / 3)
 
     def heights(self, east: Array, north: Array) -> Array:
@@ -91,7 +97,12 @@ class Sighted:
     def _between(self, first: Indices, across: Array, up: Array) -> Array:
         a, b, c, d = (self._grid.take(first + to) for to in (0, 1, SIZE, SIZE + 1))
         south = a + across * (b - a)
-        return np.asarray(south + up * (c + across * (d - c) - south))
+        heights: Array = south + up * (c + across * (d - c) - south)
+        # The planner samples this askew, which would make a ramp of an edge.
+        edges = np.flatnonzero(np.maximum(np.abs(a - d), np.abs(b - c)) > EDGE)
+        nearest = first[edges] + (across[edges] > 0.5) + SIZE * (up[edges] > 0.5)
+        heights[edges] = self._grid[nearest]
+        return heights
 
     def _lift(self, places: Array) -> Array:
         lift: Array = self._datum[0] + self._datum[1:] @ (
@@ -123,7 +134,22 @@ class Sighted:
         span = forth + back + 2
         # Behind anything higher than a wheel can climb, the gap is its shadow.
         safe = (span <= most) & (np.abs(far - near) <= 2 * wheel_radius / 3)
-        grid[gaps[safe]] = (near + (far - near) * (back + 1) / span)[safe]
+        # An edge is left sheer: no ramp has been seen in its shadow.
+        rise = stride * self._grade
+        sheer = np.minimum(np.abs(far - near - rise * span), np.abs(far - near)) > EDGE
+        lower = np.minimum(near + rise * (back + 1), far - rise * (forth + 1))
+        grid[gaps[safe]] = np.where(sheer, lower, near + (far - near) * (back + 1) / span)[safe]
+
+    def _sharpen(self) -> None:
+        """A node that was hit half-way up a kerb's face belongs to its top."""
+        grid = self._grid
+        for to in (1, SIZE):
+            rise = np.abs(grid[2 * to :] - grid[: -2 * to])
+            nodes = to + np.flatnonzero(rise > EDGE)
+            a, b, c, d = (grid[nodes + to * step] for step in (-2, -1, 1, 2))
+            face = np.abs(c - b) > 4 * np.maximum(np.abs(b - a), np.abs(d - c))
+            face &= np.abs(grid[nodes] - (b + c) / 2) < 0.35 * np.abs(c - b)
+            grid[nodes[face]] = np.maximum(b, c)[face]
 
     def _thicken(self, step: float) -> None:
         """A face is one node thick, and could fall between the points that a planner tries."""
@@ -158,12 +184,14 @@ class Sighted:
         nearby = self._surveyed(odd[:, None] + AROUND)
         raised = odd[layers[TOP, odd] > np.fmax.reduce(nearby, axis=1) + NEWS]
         sunk = odd[layers[LOW, odd] < np.fmin.reduce(nearby, axis=1) - NEWS]
-        hidden = self._shadow_before(sunk)
-        changed = np.zeros(SIZE * SIZE, dtype=bool)
-        changed[np.concatenate([raised, sunk, hidden])] = True
+        changed = _with_rim(self._shadow_before(sunk))
+        self._grid[changed] = np.nan
+        changed[raised] = changed[sunk] = True
         near = _grown(changed)
-        rim = np.flatnonzero(_grown(near) & ~changed & np.isnan(self._grid))
-        self._grid[rim] = self._surveyed(rim)
+        around = np.flatnonzero(_grown(near) & ~changed)
+        ours, theirs = self._grid[around], self._surveyed(around)
+        keep = (np.abs(ours - theirs) > NEWS) | np.isnan(theirs)
+        self._grid[around] = np.where(keep, ours, theirs)  # or the seam would be a bump
         for to in (0, 1, SIZE, SIZE + 1):
             self._overriding |= np.roll(near, -to)
 
@@ -177,6 +205,18 @@ class Sighted:
         plane = fit_plane(offsets[:, usable], errors[usable], guess)
         self._datum = np.array([guess, 0.0, 0.0]) if plane is None else plane
 
+    def _far_sides(self) -> Indices:
+        """Nodes just past a shadow that are lower than the ground before it."""
+        (line, stride), known = self._line(LONGEST_SHADOW), ~np.isnan(self._grid)
+        nodes = np.flatnonzero(known & ~np.roll(known, line[0]))
+        back = known.take(nodes[:, None] - line, mode="wrap").argmax(axis=1)
+        lip = self._grid.take(nodes - line[back], mode="wrap")
+        falling = min(self._grade, 0.0) * stride * (back + 1)
+        before_lip = self._grid.take(nodes - line[back] - line[RIM], mode="wrap")
+        lip = np.minimum(lip, before_lip)  # the top of a post is no lip
+        sunk: Indices = nodes[self._known.layers[LOW, nodes] < lip + falling - NEWS]
+        return sunk
+
     def _shadow_before(self, sunk: Indices) -> Indices:
         """Of a new hole the lidar sees the far side. All that is unseen before that may be hole."""
         before = (sunk[:, None] - self._line(LONGEST_SHADOW)[0]).clip(0, SIZE * SIZE - 1)
@@ -184,6 +224,14 @@ class Sighted:
         unseen[:, 0] |= unseen[:, 1]  # the far side itself may be two nodes thick
         found: Indices = before[np.logical_and.accumulate(unseen, axis=1)]
         return found
+
+
+def _with_rim(nodes: Indices) -> Mask:
+    marked = np.zeros(SIZE * SIZE, dtype=bool)
+    marked[nodes] = True
+    for _ in range(RIM if len(nodes) else 0):
+        marked = _grown(marked)
+    return marked
 
 
 def _grown(marked: Mask) -> Mask:

@@ -15,6 +15,15 @@ from profiles.errors import UserError
 from tools.cli.attending import attend, terminating_as_interrupt
 from tools.cli.link_options import KeysOption, RobotOption, WaitOption
 from tools.cli.terminal import plain
+from tools.cli.terrain_options import (
+    CorridorOption,
+    DemCrsOption,
+    DemOption,
+    DemUnitOption,
+    SlopesOnlyOption,
+    named_dem,
+    warn,
+)
 from tools.client import Robot
 from tools.formats.formation import MAX_GAP, MAX_TRAIL_GAP
 
@@ -27,7 +36,7 @@ class Point(StrEnum):
 def command(
     file: Annotated[
         Path | None,
-        typer.Argument(help="The path or plan: CSV or GeoJSON. Without it, the trail of --behind."),
+        typer.Argument(help="The path or plan (see `path info`). Else the trail of --behind."),
     ] = None,
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
@@ -63,6 +72,14 @@ def command(
             show_default="the plan's, else axle",
         ),
     ] = None,
+    dem: DemOption = None,
+    lidar: Annotated[
+        bool, typer.Option("--lidar", help="Map the ground with the robot's lidar.")
+    ] = False,
+    corridor: CorridorOption = 0.0,
+    dem_crs: DemCrsOption = None,
+    dem_unit: DemUnitOption = None,
+    slopes_only: SlopesOnlyOption = False,
     wait: WaitOption = False,
 ) -> None:
     """Drive a path from where the robot stands to its end, or keep station behind a peer."""
@@ -74,6 +91,7 @@ def command(
     if heartbeat is not None and not least <= heartbeat <= most:
         raise UserError(f"--heartbeat must be {least:g} to {most:g} s, not {heartbeat:g}")
     _check_station(file, behind, gap)
+    raster = named_dem(dem, dem_crs, dem_unit, slopes_only)
     with terminating_as_interrupt(), Robot(endpoint, keys=keys) as robot:
         heard = [peer.name for peer in robot.status().status.peers] if behind else []
         job_id = robot.follow(
@@ -85,6 +103,10 @@ def command(
             behind=behind,
             gap_m=gap or 0.0,
             point=point and point.value,
+            dem=raster,
+            corridor_m=corridor,
+            lidar=lidar,
+            warn=warn,
         )
         opening = f"Following {file.name if file else f'the trail of {behind}'}"
         if behind:

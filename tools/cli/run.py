@@ -9,6 +9,7 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.keys import NAME
 from profiles.errors import UserError
+from profiles.loader import override
 from tools.cli.device_options import (
     CanOption,
     GnssOption,
@@ -32,6 +33,9 @@ def command(
     gnss: GnssOption = None,
     imu: ImuOption = None,
     can: CanOption = None,
+    lidar: Annotated[
+        str | None, _option("LIDAR", "HOST:PORT", "This computer's address, to which it sends.")
+    ] = None,
     state_dir: Annotated[
         Path | None,
         _option(
@@ -68,6 +72,10 @@ def command(
     if not least <= log_budget <= most:
         raise UserError(f"--log-budget must be {least} to {most:,} MB, not {log_budget:g}")
     machine = profile_with(profile, gnss, imu, can, settings)
+    if lidar:
+        if machine.lidar is None:
+            raise UserError(f"--lidar needs a [lidar] section, and {machine.name} has none")
+        machine = override(machine, {"lidar.port": lidar})
     folder = state_dir or _default_state_folder(name)
     raise typer.Exit(run_daemon(machine, name, folder, listen, keys, log_budget, peers or ()))
 

@@ -65,7 +65,8 @@ def check(
             raise UserError(f"{output}: a picture's name ends in .png, .svg or .pdf.")
         check_destinations([output], [file, dem], force)
     machine = load_profile(profile)
-    job = msgspec.structs.replace(path_job(file, machine), offset_m=offset, corridor_m=corridor)
+    job = path_job(file, machine, warn=warn)
+    job = msgspec.structs.replace(job, offset_m=offset, corridor_m=corridor)
     check_route(job.route, machine, offset, job.point)
     warnings = ["The trailer's own wheels are not checked."] if machine.trailer else []
     source = Dem(dem, dem_crs, dem_unit, slopes_only)

@@ -41,7 +41,8 @@ def open_raster(file: Path, crs: str | None, unit: str | None) -> Iterator[Raste
     """`crs` and `unit` take the place of what the file says."""
     if not file.is_file():
         raise UserError(f"Cannot read {file}: it is not a file on this computer.")
-    head = _head(file)
+    if not (head := _head(file)):
+        raise UserError(f"{file} is empty.")
     with (
         TemporaryDirectory(prefix="fieldflock-") as name,
         rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GTIFF_REPORT_COMPD_CS=True),

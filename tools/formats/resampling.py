@@ -31,9 +31,19 @@ def sharp(grid: Array, row: Array, column: Array) -> Array:
 
 
 def smooth(grid: Array, row: Array, column: Array) -> Array:
-    """Bilinear, for cells so coarse that their edges mean nothing."""
-    heights: Array = ndimage.map_coordinates(grid, [row, column], order=1, cval=np.nan)
-    return heights
+    """Bicubic, for coarse cells: the kinks of a bilinear surface would be slowed for."""
+    down, right = np.floor(row).astype(int), np.floor(column).astype(int)
+    around = range(-1, 3)
+    rows = [_cubic([grid[down + i, right + j] for j in around], column - right) for i in around]
+    return _cubic(rows, row - down)
+
+
+def _cubic(values: list[Array], share: Array) -> Array:
+    """Catmull-Rom between the middle two. Beside unknown ground it goes straight on."""
+    a, b, c, d = values
+    a, d = np.where(np.isnan(a), 2 * b - c, a), np.where(np.isnan(d), 2 * c - b, d)
+    curved = 2 * a - 5 * b + 4 * c - d + share * (3 * (b - c) + d - a)
+    return np.asarray(b + share / 2 * (c - a + share * curved))
 
 
 def widen_thin_things(grid: Array, size: tuple[int, int]) -> Array:

@@ -87,9 +87,7 @@ def check_ground(
         for first, last in barred:
             tried = curve.direction > 0 and len(obstacles) < MOST_DETOURS
             way = _way_round(ground, leg, first, last, job.corridor_m, profile) if tried else None
-            reasons = found.reason[first : last + 1]
-            # What is known to be in the way matters more than the shadow behind it.
-            reason = Reason(int(reasons[reasons > 0].min()))
+            reason = Reason(int(found.reason[first]))
             obstacles.append(_stretch(job, leg, first, last, reason.key, reason.words, way))
         for first, last in _runs(found.speed < SLOW_SHARE * wanted, along, 1.0):
             if not found.reason[first : last + 1].any():
@@ -177,7 +175,8 @@ def _why_slow(leg: CheckedLeg, first: int, last: int, profile: Profile) -> str:
             (found.pitch, limits.max_pitch_rate_deg_s, "pitch_rate"),
         )
     )
-    return cause if share * found.speed[first : last + 1].min() > 0.5 else "stability"
+    # The path's samples miss the peak of a rate, hence the low bar.
+    return cause if share * found.speed[first : last + 1].min() > 0.2 else "stability"
 
 
 def _stretch(

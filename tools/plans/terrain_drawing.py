@@ -86,7 +86,9 @@ def _line(figure: Figure, axes: Axes, legs: list[CheckedLeg], report: TerrainRep
     for detour in (detour for leg in legs for detour in leg.detours):
         axes.plot(*detour, "--", color=TURN)
     marks = [("start", 0.0, "black")]
-    marks += [(f"{each.from_m:.0f} m", each.from_m, RED) for each in report.obstacles[:MOST_LABELS]]
+    for each in report.obstacles:
+        if len(marks) == 1 or each.from_m - marks[-1][1] > along[-1] / MOST_LABELS:
+            marks.append((f"{each.from_m:.0f} m", each.from_m, RED))
     for text, distance, colour in marks:
         place = (float(np.interp(distance, along, east)), float(np.interp(distance, along, north)))
         axes.plot(*place, "o", color=colour, markersize=5)

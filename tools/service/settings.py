@@ -22,6 +22,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     gnss: str = ""
     imu: str = ""
     can: str = ""
+    lidar: str = ""
     state_dir: str = ""
     log_budget: str = ""
     listen: str = ""

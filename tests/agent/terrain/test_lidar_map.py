@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from agent.pilot.orders import Resume, Start
 from agent.pilot.snapshot import pack_state
 from agent.runtime.recording.snapshots import state_from, take_snapshot
+from agent.terrain.ground import Surveyed
 from agent.terrain.rolling import TALL
 from agent.terrain.sighting import Sighting
 from drivers.lidar.scan import pack_ranges, sector
@@ -23,7 +24,8 @@ from tests.agent.terrain.scanning import (
 from tools.sim.course import straight
 from tools.sim.ground import Hillside
 from tools.sim.obstacles import Block, Mound
-from tools.sim.run import job_for
+from tools.sim.run import job_for, simulate
+from tools.sim.scenarios import find_scenario
 
 ROCK, PIT = Mound(12, 1.5, 0.3, 0.5), Block((11, 12.2), (-2.2, -1), -0.6)
 
@@ -53,6 +55,7 @@ def test_a_rock_is_seen_and_its_shadow_and_a_pit_are_unknown(on_a_hillside):
     face = mapped(on_a_hillside, np.arange(11.3, 11.8, 0.05), 1.45)
     assert np.nanmax(face) - face[0] == pytest.approx(0.5, abs=0.08)
     assert np.isnan(mapped(on_a_hillside, [12.8, 11.5], [1.8, -1.6])).all()
+    assert np.isnan(mapped(on_a_hillside, [10.85, 11.6], [-1.6, -0.9])).all()  # the pit's rim
 
 
 def test_today_overrides_the_raster_and_only_where_it_differs(on_a_hillside):
@@ -60,7 +63,7 @@ def test_today_overrides_the_raster_and_only_where_it_differs(on_a_hillside):
     east, north = np.meshgrid(np.arange(6, 16, 0.1), np.arange(-3, 3, 0.1))
     change = mapped(on_a_hillside, east, north, raster) - raster.heights(east, north)
     by_rock = np.hypot(east - 12, north - 1.5) < 0.8
-    by_pit = (np.abs(east - 11.6) < 1.1) & (np.abs(north + 1.6) < 1.1)
+    by_pit = (np.abs(east - 11.6) < 1.4) & (np.abs(north + 1.6) < 1.4)
     assert change[by_rock].max() == pytest.approx(0.5, abs=0.1)
     assert np.isnan(change[np.hypot(east - 11.6, north + 1.6) < 0.4]).all()
     assert (change[~by_rock & ~by_pit] == 0).all()
@@ -88,7 +91,7 @@ def test_at_rest_only_near_rings_are_bridged_and_a_person_comes_and_goes(profile
 
 def test_a_kerb_is_kept_once_it_is_under_the_nose(profile):
     robot = standing(profile, field(Block((7, 7.3), (-9, 9), 0.15)))
-    drive_to(robot, 4.8, speed=0.8)
+    drive_to(robot, 4.8, speed=1.5)
     east, north = np.meshgrid(np.arange(6.5, 8, 0.05), np.arange(-0.7, 0.7, 0.1))
     heights = mapped(robot, east, north)
     assert heights.max(axis=1) - heights[:, 0] == pytest.approx(0.15, abs=0.035)
@@ -137,3 +140,13 @@ def test_without_scans_a_job_that_uses_them_stops(profile, covered):
     until_rest(robot, 3)
     assert "lidar" in ask(robot, Resume()).message
     assert ask(robot, Start(job=replace(job(profile), lidar=False))).accepted
+
+
+def test_a_rock_that_the_raster_lacks_is_seen_and_avoided(profile):
+    scenario = find_scenario("new-rock")
+    raster = Surveyed(job_for(scenario, profile).ground)
+    assert np.abs(raster.heights(np.arange(10.0, 18, 0.1), np.array(0.2))).max() < 0.05
+    run = simulate(scenario, profile)
+    assert run.outcome == "Arrived."
+    assert run.result.terrain.clearance_m > 0.15
+    assert abs(run.marks[-1].lateral_m) < 0.1
