@@ -74,14 +74,14 @@ class Crew(Struct):
             for index in range(len(job.members))
         ]
 
-    def follow(self, team: list[Teammate], at: Situation) -> Findings:
+    def follow(self, team: list[Teammate], stages: int, at: Situation) -> Findings:
         """Takes up the newest lead, or the hosting of it."""
         for index, mate in enumerate(team):
             word = mate.word if index != self.me and mate.standing != "silent" else None
             if word and word.lead and (word.term, -index) >= (self.term, -self.host):
                 self.term, self.host = word.term, index
                 self.lead, self.lead_at = word.lead, at.now - mate.age
-        if self.lead is None:
+        if self.lead is None or any(mate.word and mate.word.stage == stages for mate in team):
             return {}
         silent = self.silent(team)
         expired = [index for index in silent if team[index].age > GIVEN_UP_AFTER]
@@ -89,6 +89,7 @@ class Crew(Struct):
             self.lost = silent
             return {"link_lost": ", ".join(team[index].name for index in silent)}
         if silent == expired and self._host_has_failed(team) and self._successor(team) == self.me:
+            self.excused += silent  # as host it would no longer have the casting vote
             self.take_over(self.lead, team, at)
         return {}
 

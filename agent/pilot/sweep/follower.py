@@ -21,7 +21,7 @@ LEAST_STEP_S = 0.35
 WIDEST_DETOUR, WIDEST_MOVING_DETOUR = 8.0, 1.0  # m; beyond that the team plans a new way
 SOLVE_EVERY, SOLVE_EVERY_ALERT = 1.0, 0.5  # s; the second while anything but teammates is near
 PATIENCE = 3.0  # s for an answer
-CURVATURE_SHARE = 0.95
+CURVATURE_SHARE = 0.9
 GAIN = 0.8  # m/s for each metre that it is behind its slot
 DUE_WITHIN = 1.5  # m of the leader's way before its slot sets off
 ARRIVED_WITHIN = 0.4  # m
@@ -158,25 +158,27 @@ class Follower(Struct):
         arcs = arcs_of(run.track)
         pace = min(pace_of(job), float(arcs.speeds[arcs.rows(np.array([self.along]))][0]))
         step = max(SWEEPING_STEP if lead.sweeping else MOVING_STEP, LEAST_STEP_S * pace)
-        last = max(min(part.to_m, arcs.end, self.along + wait), self.along)
-        distances = np.minimum(self.along + step * np.arange(STEPS + 1), last)
-        start, curvature, earlier = self.wheel.start(run.direction, at)
+        start = self.wheel.start(run.direction, at)
+        first = arcs.match(complex(*start.pose[:2]), self.along + start.ahead_m)[0]
+        last = max(min(part.to_m, arcs.end, self.along + wait), first)
+        distances = np.minimum(first + step * np.arange(STEPS + 1), last)
         bend = CURVATURE_SHARE * at.profile.max_curvature
         top = build.max_speed_m_s if run.direction > 0 else build.max_reverse_speed_m_s
         request = Chase(
             id=self.errand.id_at(at.now),
             direction=run.direction,
-            start=start,
-            curvature=curvature,
-            first_m=0.0,
+            start=start.pose,
+            curvature=start.curvature,
+            first_m=start.ahead_m,
             reference=tuple(map(pose_of, *arcs.lane(part, distances))),
             step_s=step / pace,
+            delay_s=start.ahead_m / pace,
             outline=Outline.of(build, run.direction),
             limits=Limits(-bend, bend, top),
             widest_detour_m=WIDEST_DETOUR if lead.sweeping else WIDEST_MOVING_DETOUR,
             blocks=tuple(blocks),
             mates=tuple(mates),
-            earlier=earlier,
+            earlier=self.wheel.shared,
         )
         self.errand.ask(request, at.now, PATIENCE)
         self.asked_at, self.last_plan = at.now, bool(distances[-1] >= part.to_m)

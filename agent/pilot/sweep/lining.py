@@ -58,7 +58,7 @@ class Lineup(NamedTuple):
 def sweeping_run(
     axis: Axis, lineup: Lineup, poses: list[Pose], resume_m: float, brought: bool
 ) -> Run | None:
-    """None unless the team can sweep from where it stands. Less will do if it was `brought` there."""
+    """None unless the team can sweep from where it stands. Less will do if it was `brought`."""
     parts = []
     for member, build, slot, pose in zip(*lineup, poses, strict=True):
         belongs = resume_m - slot.behind_m - lineup.blade
@@ -90,7 +90,8 @@ def entries(axis: Axis, lineup: Lineup, resume_m: float, onward: bool) -> list[t
 
     `onward` leaves out where it is, because it is stuck there.
     """
-    ahead = _FURTHER if onward else np.append(_RUN_INS + min(lineup.lags), _FURTHER)
+    nearest = np.zeros(1) if resume_m > 0 else _RUN_INS + min(lineup.lags)
+    ahead = _FURTHER if onward else np.append(nearest, _FURTHER[nearest[-1] < _FURTHER])
     blades = resume_m + ahead[resume_m + ahead < axis.length + max(lineup.lags)]
     heads, _ = axis.sample(blades - lineup.blade)
     tails, _ = axis.sample(blades - lineup.blade - max(*lineup.lags, 0.5))

@@ -11,7 +11,7 @@ from agent.pilot.sweep.stages import Swept
 from agent.pilot.sweep.words import Lead
 
 LOWERED_BEFORE, RAISED_AFTER = 1.0, 0.3  # m from a stage's ends
-JOINED = 0.02  # m between two stretches that count as one
+JOINED = 0.08  # m between two stretches that count as one: at rest the blade is up
 MOST_STRETCHES = 2000  # further ones are not told, and so count as not swept
 
 

@@ -137,6 +137,9 @@ class Sweeping(Struct, kw_only=True, tag=True):
         if not at.estimate.oriented:
             return self._creep(at)
         wheel, job = self.follower.wheel, self.job
+        if wheel.rests(self.follower.wanted, at):
+            self.held = {}
+            return Command(0.0, wheel.steering, True)
         lane = wheel.lane(tracking, at)
         caps = np.minimum(
             self.watch.caps(job, at, wheel.direction, lane, None), CATCH_UP * pace_of(job)
@@ -201,7 +204,7 @@ class Sweeping(Struct, kw_only=True, tag=True):
         job, crew, follower = self.job, self.crew, self.follower
         team = crew.muster(job, self._word(), at)
         self.hazards.hear(job, team, at.now)
-        self.found = crew.follow(team, at)
+        self.found = crew.follow(team, len(job.stages), at)
         if crew.lead is None and (founders := crew.founders(team)):
             words = [word for index in founders if (word := team[index].word)]
             stage, reached = max((word.stage, word.reached_m) for word in words)
@@ -233,8 +236,8 @@ class Sweeping(Struct, kw_only=True, tag=True):
             if axis and self.tally.first >= 0:
                 stage = axis.stage_at(self.tally.along)
             self.stage = max(self.stage, stage)
-        if any(mate.word and mate.word.stage == last for mate in team):
-            self.stage = last
+            if any(mate.word and mate.word.stage == last for mate in team):
+                self.stage = last
         self.finished = self.stage == last and abs(at.estimate.speed) < AT_REST
 
     def _troubles(self, team: list[Teammate], at: Situation) -> Findings:
@@ -306,7 +309,7 @@ class Sweeping(Struct, kw_only=True, tag=True):
         return room
 
     def _creep(self, at: Situation) -> Command:
-        """Straight on, to find the heading, unless that could touch something whichever way it is."""
+        """Straight on, to find the heading, unless that could touch something."""
         _, nose, half_width = at.profile.extent
         here, reach = complex(at.estimate.east, at.estimate.north), nose + LONGEST_CREEP
         self.held = {}

@@ -1,6 +1,7 @@
 """Drives the last good plan as a short lane, and stops where it runs out."""
 
-from math import ceil, degrees, inf
+from math import ceil, degrees, inf, pi
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
@@ -24,20 +25,33 @@ from agent.planning.horizon.plans import Track
 from agent.planning.horizon.team import Pose
 
 ON_PLAN = 0.25  # m: nearer than this, the next plan goes on from this one, not from the machine
-OFF_PLAN = 0.6  # m, or the profile's limit if that is less: plans pass close to things
+OFF_PLAN = 0.5  # m, or the profile's limit if that is less: plans pass close to things
 NEAR_ENOUGH = 0.08  # m from a plan's end
 SHORTEST_PLAN = 0.1  # m
+COMMITTED_S = 0.9
+SIDEWAYS_M_S2 = 0.6  # gentle, so that it keeps to its plan where that passes close to things
+STRAYED, STRAYED_SPEED = 0.15, 0.7  # m from its plan, and the m/s that it then slows to
 _ON_THE_LINE = Offset(0.0)
+
+
+class Start(NamedTuple):
+    """Of the next plan."""
+
+    pose: Pose
+    curvature: float | None  # None at rest
+    ahead_m: float  # of the machine
 
 
 class Wheel(Struct):
     plan: Track | None = None  # begins at distance zero
     leg: Leg | None = None  # the same, as samples
+    kept: Track | None = None  # of it, for the plan that is awaited
     direction: int = 1
     distance: float = 0.0
     lateral: float = 0.0
     ends_m: float = 0.0
     aiming_s: float | None = 0.0  # at rest, turning the wheels; None once it has set off
+    steering: float = 0.0  # as last commanded
     pacer: Pacer = field(default_factory=Pacer)
     commanded: float = 0.0  # metres asked for since `checkpoint`
     checkpoint: tuple[float, float] = (0.0, 0.0)
@@ -55,43 +69,42 @@ class Wheel(Struct):
         self.plan, self.leg, self.aiming_s = None, None, 0.0
         self.lateral = self.pacer.reference = self.commanded = 0.0
 
-    def take_up(self, plan: Track, direction: int, timed: bool, at: Situation) -> None:
+    def start(self, direction: int, at: Situation) -> Start:
+        """Keeps the next moment of this plan, for the next to go on from.
+
+        The steering law needs to see a bend coming. And were each plan to begin at the machine,
+        the law would never see its error.
+        """
+        estimate, kept = at.estimate, None
+        here = pose_of(complex(estimate.east, estimate.north), estimate.yaw + pi * (direction < 0))
+        if self.plan and self.to_go > NEAR_ENOUGH and self.distance > -ON_PLAN:
+            ahead = min(COMMITTED_S * abs(estimate.speed), self.to_go)
+            kept = arcs_of(self.plan).between(self.distance, self.distance + ahead)
+        start = kept.start if kept and abs(self.lateral) < ON_PLAN else here
+        self.kept = Track(start, 0.0, kept.arcs if kept else ())
+        arcs = arcs_of(self.kept)
+        curvature = arcs.at(arcs.end - 1e-3)[2] if arcs.end > SHORTEST_PLAN else None
+        return Start(pose_of(*arcs.at(arcs.end)[:2]), curvature, arcs.end)
+
+    def take_up(self, more: Track, direction: int, timed: bool, at: Situation) -> None:
         """`timed`: its speeds matter, for the ground or for something that moves."""
+        kept = self.kept or Track(more.start, 0.0)
+        plan = Track(kept.start, 0.0, kept.arcs + more.arcs)
         arcs = arcs_of(plan)
         distance, lateral = arcs.match(complex(at.estimate.east, at.estimate.north), 0.0)
         if arcs.end < SHORTEST_PLAN:
             self.ends_m = min(self.ends_m, self.distance)  # it still steers while it brakes
         elif abs(lateral) < OFF_PLAN:
             distances = np.linspace(0.0, arcs.end, ceil(arcs.end / SPACING) + 1)
-            (points, courses), rows = (
-                arcs.sample(distances),
-                arcs.rows(distances.clip(max=arcs.end - 1e-3)),
-            )
-            speeds = arcs.speeds[rows] if timed else np.full(len(rows), 100.0)
-            table = np.column_stack(
-                [points.real, points.imag, courses, arcs.curvatures[rows], speeds]
-            )
+            points, courses = arcs.sample(distances)
+            rows = arcs.rows(distances.clip(max=arcs.end - 1e-3))
+            bends = arcs.curvatures[rows]
+            speeds = np.sqrt(SIDEWAYS_M_S2 / np.maximum(np.abs(bends), 1e-4))
+            speeds = np.minimum(speeds, arcs.speeds[rows]) if timed else speeds
+            table = np.column_stack([points.real, points.imag, courses, bends, speeds])
             self.leg = make_leg(1 if direction > 0 else -1, distances[1], table)
             self.plan, self.direction = plan, direction
             self.distance, self.lateral, self.ends_m = distance, lateral, arcs.end
-
-    def start(self, direction: int, at: Situation) -> tuple[Pose, float | None, Track | None]:
-        """For the next plan: its first pose and curvature, and what it may start from.
-
-        Were each to begin at the machine, the steering law would never see its error.
-        """
-        estimate = at.estimate
-        if self.plan and abs(self.lateral) < ON_PLAN and self.to_go > NEAR_ENOUGH:
-            point, course, curvature = arcs_of(self.plan).at(self.distance)
-            return pose_of(point, course), curvature if estimate.speed else None, self.shared
-        course = estimate.yaw + np.pi * (direction < 0)
-        curvature = direction * np.tan(estimate.steering) / at.profile.body.wheelbase_m
-        moving = abs(estimate.speed) > 0.1
-        return (
-            pose_of(complex(estimate.east, estimate.north), course),
-            float(curvature) if moving else None,
-            None,
-        )
 
     def match(self, at: Situation) -> Tracking | None:
         if self.leg is None:
@@ -111,6 +124,13 @@ class Wheel(Struct):
             self.checkpoint, self.commanded = here, 0.0
         return {"no_progress": ""} if self.commanded > STALL_DISTANCE + 5 * run else {}
 
+    def rests(self, wanted: float, at: Situation) -> bool:
+        """It stands, ready, and is to stay so: there is nothing to work out."""
+        still = at.expected_speed == 0 and abs(at.estimate.speed) < 0.03
+        if resting := still and not wanted and self.aiming_s is None:
+            self.pacer.reference = 0.0
+        return resting
+
     def lane(self, tracking: Tracking, at: Situation) -> Lane:
         reach = speed.lookahead(at.estimate.speed, at.profile.drive)
         lane = lane_ahead(tracking.curve, _ON_THE_LINE, self.distance, reach)
@@ -129,10 +149,13 @@ class Wheel(Struct):
         estimate, profile, drive = at.estimate, at.profile, at.profile.drive
         pace = self.direction * estimate.speed
         if self.aiming_s is not None:
-            return 0.0, self._aim(lane, at)
+            self.steering = self._aim(lane, at)
+            return 0.0, self.steering
         ramp = Ramp(drive.max_acceleration_m_s2, inf, wanted)
         if at.mode != "driving":
             ramp = usual_ramp(drive)._replace(cap=0.0)
+        if abs(self.lateral) > STRAYED:
+            ramp = ramp._replace(cap=min(ramp.cap, STRAYED_SPEED))
         safe = safe_speed(room, drive)
         # In good time, and gently; the full guard is for what comes unforeseen.
         limit = min(allowed(lane, limits, 0.0, abs(pace), drive), speed.approach_speed(room, drive))
@@ -140,8 +163,8 @@ class Wheel(Struct):
         if pace > safe + 0.1 or safe < 0.05 or coasts_to_end(lane.to_go - NEAR_ENOUGH, pace, drive):
             wanted = 0.0
         ahead = limits.clip(max=max(wanted, abs(pace)))
-        steering = preview.steer(tracking, lane, None, ahead, estimate, profile)
-        return self.direction * self.pacer.command(wanted, pace, drive), steering
+        self.steering = preview.steer(tracking, lane, None, ahead, estimate, profile)
+        return self.direction * self.pacer.command(wanted, pace, drive), self.steering
 
     def _aim(self, lane: Lane, at: Situation) -> float:
         wheels, curvature = at.profile.steering, float(np.interp(0.3, lane.travel, lane.curvature))

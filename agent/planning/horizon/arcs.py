@@ -104,17 +104,15 @@ class Arcs:
         return points + 1j * left * np.exp(1j * courses), courses + turned
 
     def between(self, first: float, last: float) -> Track:
-        """From the start of the arc that holds `first`, exactly to `last`."""
-        count = len(self.track.arcs)
-        begin = min(max(bisect_right(self._starts, first) - 1, 1), count + 1)
-        kept = []
-        for row in range(begin, count + 1):
-            length, curvature, speed = self.track.arcs[row - 1]
-            length = min(length, round((last - self._starts[row]) / LENGTH_UNIT))
-            if length > 0:
-                kept.append((length, curvature, speed))
-        start = pose_of(self.points.item(begin), self.courses.item(begin))
-        return Track(start, self._starts[begin], tuple(kept))
+        """As much of that stretch as is on its arcs."""
+        first, kept = min(max(first, self.track.first_m), self.end), []
+        for row in range(bisect_right(self._starts, first) - 1, len(self.track.arcs) + 1):
+            length = min(self._starts[row + 1], last) - max(self._starts[row], first)
+            if length < 0:
+                break
+            if units := round(length / LENGTH_UNIT):
+                kept.append((units, *self.track.arcs[row - 1][1:]))
+        return Track(pose_of(*self.at(first)[:2]), first, tuple(kept))
 
 
 @lru_cache(maxsize=64)

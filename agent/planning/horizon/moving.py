@@ -10,6 +10,7 @@ from itertools import groupby
 from math import pi
 
 import numpy as np
+from msgspec.structs import replace
 
 from agent.geometry.angles import wrap
 from agent.geometry.route import Fence
@@ -138,13 +139,20 @@ def _in_shape(
     request: Way, stance: Stance, target: Stance, shape: Shape, chart: Chart, fence: Fence
 ) -> list[Run] | None:
     movers, edges, boxes = request.movers, edges_of(fence), Boxes.of_blocks(request.blocks, _NOW)
-    closings = changes(movers, stance, shape, False, edges, boxes)
-    spreadings = closings and changes(movers, target, shape, True, edges, boxes)
+    builds, lefts = [mover.build for mover in movers], [slot.left_m for slot in shape]
+    limits, reverse = leader_limits(builds, lefts), leader_limits(builds, lefts, -1)
+    outline, train = cross_section(builds, lefts), max(slot.behind_m for slot in shape)
+    whole = replace(outline, back=outline.back + train)  # each member passes the others' places
+
+    def roomy(found: list[Change]) -> list[Change]:
+        poses = ((np.array([c.closed.point]), np.array([c.closed.heading])) for c in found)
+        gaps = [gaps_to_all(edges, boxes, whole, *pose)[0] for pose in poses]
+        return [change for change, gap in zip(found, gaps, strict=True) if gap > 0 or not train]
+
+    closings = roomy(changes(movers, stance, shape, False, edges, boxes))
+    spreadings = closings and roomy(changes(movers, target, shape, True, edges, boxes))
     if not spreadings:
         return None
-    builds, lefts = [mover.build for mover in movers], [slot.left_m for slot in shape]
-    limits, train = leader_limits(builds, lefts), closings[0].closed.train
-    outline, reverse = cross_section(builds, lefts), leader_limits(builds, lefts, -1)
     starts = [_end(change, way, way < 0) for change in closings for way in (1, -1)]
     goals = [_end(change, way, way > 0) for change in spreadings for way in (1, -1)]
     rough = find_way(chart, outline, limits, train, starts, goals)

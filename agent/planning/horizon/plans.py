@@ -125,6 +125,7 @@ class Chase(Struct, frozen=True, kw_only=True, tag="chase"):
     first_m: float  # that the answer's track is to begin with
     reference: tuple[Pose, ...]  # now, and after each of STEPS steps
     step_s: float
+    delay_s: float = 0.0  # from now until it is at `start`
     ahead_m: float = 0.0  # of the pose: the point that is to be on the reference
     outline: Outline
     limits: Limits

@@ -7,14 +7,13 @@ then draws level. Spreading out is the same, backwards in time.
 from cmath import rect
 from collections.abc import Sequence
 from itertools import combinations, pairwise
-from math import hypot, pi
+from math import hypot, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from agent.planning.horizon.arcs import arcs_of, make_arcs, pose_of
 from agent.planning.horizon.bounds import CURVATURE_SHARE
-from agent.planning.horizon.chasing import ramp_length
 from agent.planning.horizon.plans import Mover, Outline, Part, Run, Track
 from agent.planning.horizon.surroundings import Boxes, Edges, gaps_to_all
 from agent.planning.horizon.team import Slot, least_gap
@@ -126,6 +125,11 @@ def _change(
     start = pose_of(stance.ahead(direction * first), stance.heading + pi * (direction < 0))
     run = Run(1 if direction > 0 else -1, Track(start, first, line), tuple(parts))
     return Change(Stance(stance.ahead(head, left), stance.heading, shape), run, last - first)
+
+
+def ramp_length(shift: float, curvature: float) -> float:
+    """Of half a cosine wave that shifts a lane this far, and bends no more than this."""
+    return max(pi * sqrt(abs(shift) / (2 * curvature)), 0.5)
 
 
 def is_clear(run: Run, movers: Sequence[Mover], edges: Edges, boxes: Boxes) -> bool:

@@ -19,7 +19,8 @@ from agent.planning.horizon.plans import Block, Outline
 
 EDGE_SPACING = 0.1  # m between the points that stand for the area's edges
 RIM_SPACING = 0.5  # m between those that stand for an outline
-NOTHING_NEAR = 5.0  # m: no gap is told to be larger
+SEEN_WITHIN = 2.0  # m of an edge; looking further would take most of a solve
+NOTHING_NEAR = 50.0  # m: the gap that is told then
 
 
 class Edges:
@@ -28,16 +29,17 @@ class Edges:
         spacing = max(EDGE_SPACING, self.area.length / 1e6)
         dots = shapely.get_coordinates(shapely.segmentize(self.area.boundary, spacing))
         self._dots: Points = dots[:, 0] + 1j * dots[:, 1]
-        self._tree = cKDTree(dots, balanced_tree=False)
+        self._tree = cKDTree(dots, leafsize=32)
 
     def gaps(self, points: Points) -> tuple[Array, Points]:
         """Of points, with the direction that leads inwards."""
         east, north = points.real, points.imag
-        _, nearest = self._tree.query(np.stack((east, north), axis=-1))
-        away = points - self._dots[nearest]
-        distance = np.abs(away)
-        sign = np.where(shapely.contains_xy(self.area, east, north), 1.0, -1.0)
-        return sign * distance, sign * away / np.maximum(distance, 1e-9)
+        rows = np.stack((east, north), axis=-1)
+        distance, nearest = self._tree.query(rows, distance_upper_bound=SEEN_WITHIN)
+        away = (points - self._dots.take(nearest, mode="clip")) / np.maximum(distance, 1e-9)
+        inside = shapely.contains_xy(self.area, east, north)
+        within, without = np.minimum(distance, NOTHING_NEAR), np.minimum(distance, SEEN_WITHIN)
+        return np.where(inside, within, -without), np.where(inside, away, -away)
 
 
 @lru_cache(maxsize=4)
