@@ -2,17 +2,17 @@
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import ParamSpec
 
 from drivers.base.driver import BaseDriver
-from drivers.gnss.codec import GnssCodec
 from drivers.hitch import HitchLineCodec
-from drivers.imu.xsens import XsensCodec
+from drivers.imu.receiver import ReceiverCodec
+from drivers.imu.sensor import imu_sensor
 from drivers.lidar.driver import LidarDriver
 from drivers.readings import Command, Reading
-from drivers.sensor import Sensor
+from drivers.sensor import Sensor, Talker
 from profiles.errors import UserError
 from profiles.schema import Profile
 
@@ -23,7 +23,8 @@ class Devices:
     """Raises UserError for a bad port, DBC file or mapping. A port that is absent is retried.
 
     `on_bytes(channel, time, data)` taps the raw traffic on "gnss", "imu", "hitch", "can_in" and
-    "can_out"; CAN is slcan text whatever the adapter. Callbacks come on the loop's thread.
+    "can_out"; CAN is slcan text whatever the adapter. A steering board has "board_in" and
+    "board_out". Callbacks come on the loop's thread.
     """
 
     def __init__(
@@ -31,12 +32,14 @@ class Devices:
         profile: Profile,
         on_reading: Callable[[Reading], None],
         on_bytes: Callable[[str, float, bytes], None] | None = None,
+        to_gnss: Sequence[Talker] = (),
     ) -> None:
         report, tap = _guarded(on_reading), _guarded(on_bytes or (lambda *_: None))
         self._sensors: list[Sensor | LidarDriver] = [
-            Sensor("gnss", profile.gnss, partial(GnssCodec, profile.gnss), report, tap),
-            Sensor("imu", profile.imu, partial(XsensCodec, profile.imu), report, tap),
+            Sensor("gnss", profile.gnss, partial(ReceiverCodec, profile), report, tap, to_gnss),
         ]
+        if profile.imu.protocol != "receiver":
+            self._sensors.append(imu_sensor(profile.imu, report, tap))
         if profile.trailer and (hitch := profile.trailer.sensor).port:
             self._sensors.append(
                 Sensor("hitch", hitch, partial(HitchLineCodec, hitch), report, tap)
@@ -73,8 +76,10 @@ def _guarded(callback: Callable[P, None]) -> Callable[P, None]:
 
 
 def _check_distinct(profile: Profile) -> None:
-    ports = {"gnss": profile.gnss.port, "imu": profile.imu.port}
-    if profile.base.port.startswith("slcan:"):
+    ports = {"gnss": profile.gnss.port}
+    if profile.imu.protocol != "receiver":
+        ports["imu"] = profile.imu.port
+    if profile.base.port.startswith("slcan:") or profile.base.protocol == "agopengps":
         ports["base"] = profile.base.port.removeprefix("slcan:")
     if profile.trailer and profile.trailer.sensor.port:
         ports["trailer.sensor"] = profile.trailer.sensor.port

@@ -1,13 +1,10 @@
 """The trailer's potentiometer: counts to an angle, from a CAN signal or from lines of text."""
 
-import re
 from math import radians
 
+from drivers.lines import NumberReader
 from drivers.readings import HitchAngle, Reading
 from profiles.devices import Hitch
-
-_COUNTS = re.compile(rb"\s*(-?\d{1,9}(?:\.\d{1,9})?)\s*")
-_LONGEST_LINE = 64
 
 
 def hitch_angle(counts: float, time: float, settings: Hitch) -> HitchAngle:
@@ -19,17 +16,11 @@ def hitch_angle(counts: float, time: float, settings: Hitch) -> HitchAngle:
 
 
 class HitchLineCodec:
-    """One number a line, as a microcontroller prints it. Other lines are passed over."""
-
     due = None
 
     def __init__(self, settings: Hitch) -> None:
         self._settings = settings
-        self._pending = b"?"  # the first line may have lost its first digits
+        self._reader = NumberReader()
 
     def feed(self, data: bytes, time: float) -> list[Reading]:
-        *lines, self._pending = re.split(rb"[\r\n]", self._pending + data)
-        if len(self._pending) > _LONGEST_LINE:
-            self._pending = b"?"
-        found = (_COUNTS.fullmatch(line) for line in lines)
-        return [hitch_angle(float(each[1]), time, self._settings) for each in found if each]
+        return [hitch_angle(counts, time, self._settings) for counts in self._reader.feed(data)]

@@ -30,6 +30,7 @@ class Fix(_Reading, frozen=True):
     accuracy: float | None = None  # horizontal, as the receiver states it
     velocity: tuple[float, float] | None = None  # east, north
     heading: float | None = None  # of the body, anticlockwise from east; two antennas only
+    speed: float | None = None  # of the antenna, from sentences that give it with no course
 
 
 class NoFix(_Reading, frozen=True):
@@ -100,7 +101,7 @@ Reading = (
 
 
 class Command(Struct, frozen=True):
-    speed: float = 0.0  # at the rear axle
+    speed: float = 0.0  # at the rear axle; where a person sets it, as measured
     steering: float = 0.0
     engaged: bool = False  # false leaves the base to its manual controls
     implement: bool = False  # switched on, where the profile has such an output

@@ -94,11 +94,20 @@ class Blade(Section, frozen=True, kw_only=True):
     ahead_m: Annotated[float, Meta(ge=0, le=20)]  # of the rear axle
 
 
+class Implement(Section, frozen=True, kw_only=True):
+    """What works the ground at the trailer's axle, or else at the rear axle. Only for the map."""
+
+    width_m: Annotated[float, Meta(gt=0, le=60)]
+
+
 class Control(Section, frozen=True, kw_only=True):
-    law: Literal["preview", "lenain"] = "preview"
+    law: Literal["preview", "lenain", "pursuit", "stanley"] = "preview"
     observer: bool = True  # of both sideslip angles, in the "lenain" law
     prediction: bool = True  # of the path's curvature, in the "lenain" law
     lenain_kd_per_m: Positive = 0.7
+    pursuit_lookahead_m: Positive = 2.5
+    stanley_gain_per_s: Positive = 1.5
+    stanley_preview_s: NotNegative = 0.3
     cruise_speed_m_s: Positive = 1.0  # for paths that state none
     creep_speed_m_s: Annotated[float, Meta(ge=0.1, le=0.6)] = 0.4  # until the heading is found
     max_lateral_acceleration_m_s2: Positive = 1.5
@@ -158,6 +167,7 @@ class Profile(Section, frozen=True, kw_only=True):
     lidar: Lidar | None = None
     trailer: Trailer | None = None
     blade: Blade | None = None
+    implement: Implement | None = None
     control: Control = Control()
     safety: Safety = Safety()
     terrain: Terrain = Terrain()

@@ -4,7 +4,9 @@ from math import cos, exp, sin, tan
 
 from msgspec import Struct, field
 
-from drivers.readings import Inertial, Odometry, Reading, SteeringAngle, Vector
+from agent.estimation.ground_speed import GroundSpeed
+from agent.estimation.late_gyro import LateGyro
+from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle, Vector
 from profiles.schema import Profile
 
 GRAVITY = 9.81
@@ -44,15 +46,28 @@ class MotionMerger(Struct):
     # Of the roll and pitch rates, which leak into the yaw rate on a slope. Learnt at rest.
     level_bias: tuple[float, float] = (0.0, 0.0)
     rest_samples: int = 0
+    ground_speed: GroundSpeed = field(default_factory=GroundSpeed)  # where there are no wheels
+    late_gyro: LateGyro = field(default_factory=LateGyro)  # where the receiver is the IMU
 
     def merge(self, readings: tuple[Reading, ...], profile: Profile) -> list[Motion]:
         """One sample for each gyrometer reading; without those, for each of the wheels."""
-        samples = []
+        samples, late = [], profile.imu.protocol == "receiver"
         for reading in readings:
+            if isinstance(reading, Fix) and not profile.has_odometry:
+                last = self.latest
+                turning = last.yaw_rate(0.0) * last.has_gyro
+                reading = (
+                    self.ground_speed.odometry(reading, turning, last.steering, profile) or reading
+                )
             if isinstance(reading, SteeringAngle):
                 self.steering = reading.angle
+                if late:
+                    self.late_gyro.hear(reading)
             elif isinstance(reading, Inertial):
                 self.gyro_at = reading.time
+                if late:
+                    speed = self.wheels.speed if self.wheels else 0.0
+                    reading = self.late_gyro.mend(reading, speed, profile)
                 samples.append(self._sample(reading, profile, has_gyro=True))
             elif isinstance(reading, Odometry):
                 self._note_wheels(reading)
@@ -70,7 +85,7 @@ class MotionMerger(Struct):
         self.wheels = reading
 
     def _sample(self, reading: Inertial, profile: Profile, has_gyro: bool) -> Motion:
-        wheels = self.wheels
+        wheels, late = self.wheels, self.late_gyro
         if wheels and reading.time - wheels.time > profile.safety.sensor_timeout_s:
             wheels = None  # or their last speed would be reckoned on for ever
         still = wheels is not None and reading.time - self.moved_at > STILL_TIME
@@ -85,7 +100,7 @@ class MotionMerger(Struct):
         self.latest = Motion(
             time=max(reading.time, self.latest.time),
             wheel_speed=0.0 if still or wheels is None else wheels.speed,
-            steering=self.steering,
+            steering=late.steering_at(reading.time) if late.angles else self.steering,
             rates=(rolling, pitching, reading.rates[2]),
             roll=roll,
             pitch=pitch,

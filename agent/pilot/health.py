@@ -96,8 +96,7 @@ class Health(Struct):
         elif self.ports.get("gnss"):
             found["gnss_stale"] = self.ports["gnss"]
         elif used_age > safety.gnss_gap_s + GAP_GRACE:
-            searching = "it has no fix" if self._age(now, NoFix) < 2 else "it is silent"
-            found["gnss_stale"] = "its fixes are late or repeated" if fresh else searching
+            found["gnss_stale"] = "its fixes are late or repeated" if fresh else self._no_fix(now)
         elif used_age > GAP_NOTICE:
             found["gnss_gap"] = ""
         age = fresh.correction_age if fresh else None
@@ -112,11 +111,21 @@ class Health(Struct):
             ("odometry_stale", Odometry, "base"),
             ("steering_stale", SteeringAngle, "base"),
         )
-        return {
+        silent = {
             name: self.ports.get(device, "")
             for name, kind, device in sensors
             if self._age(now, kind) > profile.safety.sensor_timeout_s
         }
+        if not profile.has_odometry:  # so no dead reckoning either
+            silent.pop("odometry_stale", None)
+            if self._age(now, Fix) > profile.safety.sensor_timeout_s:
+                silent = {"gnss_stale": self.ports.get("gnss") or self._no_fix(now)} | silent
+        if profile.imu.protocol == "receiver" and "imu_stale" in silent:
+            silent["imu_stale"] = "no heading in $PANDA or $PAOGI"
+        return silent
+
+    def _no_fix(self, now: float) -> str:
+        return "it has no fix" if self._age(now, NoFix) < 2 else "it is silent"
 
     def _hitch(self, now: float, estimator: Estimator, profile: Profile) -> Findings:
         if profile.trailer is None:

@@ -27,7 +27,10 @@ class Limiter(Struct):
         share = 1 - exp(-PERIOD / drive.lag_s)
         slowest, fastest = (self.expected_speed + PERIOD * rate / share for rate in (low, high))
         settled = 0.0
-        if wanted.engaged and not halt and not self.tripped:
+        if drive.by_person:  # the speed is only news for the base, and a halt lets go
+            if halt or self.tripped or not wanted.engaged:
+                wanted = Command(0.0, wanted.steering)
+        elif wanted.engaged and not halt and not self.tripped:
             settled = clamp(wanted.speed * drive.gain, slowest, fastest)
             reverse = min(drive.max_reverse_speed_m_s, drive.max_speed_m_s)
             settled = clamp(settled, -reverse, drive.max_speed_m_s)
@@ -39,7 +42,6 @@ class Limiter(Struct):
             swing = steering.max_rate * PERIOD
             angle = clamp(angle, self.last.steering - swing, self.last.steering + swing)
         angle = clamp(angle, -steering.max_angle, steering.max_angle)
-        self.last = Command(
-            settled / drive.gain, angle, wanted.engaged, wanted.implement and settled != 0
-        )
+        speed = wanted.speed if drive.by_person else settled / drive.gain
+        self.last = Command(speed, angle, wanted.engaged, wanted.implement and speed != 0)
         return self.last

@@ -65,7 +65,10 @@ class Pilot:
         locator = estimator.locator
         if task:
             task.watch.note_shift(locator.shift)
-        if locator.origin is None or not any(FAULTS[name].misleading for name in findings):
+        ground_speed = estimator.merger.ground_speed
+        turned_round, ground_speed.turned_round = ground_speed.turned_round, False
+        misled = turned_round or any(FAULTS[name].misleading for name in findings)
+        if locator.origin is None or not misled:
             return estimate
         locator.start_again(self.profile)
         return estimator.move_origin(locator.origin, now, self.profile)
@@ -117,9 +120,10 @@ class Pilot:
         supervisor = self.state.supervisor
         by_person = self.profile.drive.by_person  # then there is no braking to wait for
         at_rest = by_person or abs(at.estimate.speed) < 0.02
+        steering = supervisor.engaged
         supervisor.judge(at.now, findings, at.expected_speed == 0, at_rest)
         if by_person:
-            autosteer.let_go(supervisor)
+            autosteer.let_go(supervisor, steering)
         return at._replace(mode=supervisor.mode, halting=supervisor.halting)
 
     def _guide(self, tracking: Tracking | None, at: Situation) -> Command:
@@ -140,7 +144,7 @@ class Pilot:
         elif state.task and state.task.finished and supervisor.mode != "idle":
             supervisor.finish(f"Arrived at the end of {state.task.job.name}.", supervisor.engaged)
             if self.profile.drive.by_person:
-                autosteer.let_go(supervisor)
+                autosteer.let_go(supervisor, supervisor.engaged)
 
     def _tell(self, at: Situation) -> PeerState:
         state, task, locator = self.state, self.state.task, self.state.estimator.locator

@@ -47,7 +47,8 @@ class Plausibility(Struct):
         profile: Profile,
     ) -> Findings:
         wheels = self._wheels(now, estimator.locator, estimate, limiter.expected_speed, profile)
-        runaway = self._runaway(now, estimate, limiter, profile)
+        runaway = {} if profile.drive.by_person else self._runaway(now, estimate, limiter, profile)
+        wheels = wheels if profile.has_odometry else {}
         return (
             self._gyrometer(now, estimate, profile)
             | (wheels or runaway)
@@ -67,8 +68,10 @@ class Plausibility(Struct):
         turning, before = self.inertial.rates[2], now - 1.5 * PERIOD
         steered = estimate.speed * tan(estimate.steering) / profile.body.wheelbase_m
         moving = abs(estimate.speed) > MOVING or abs(turning) > 0.03
-        frozen = self.reading_changed_at < before or (
-            self.rates_changed_at < before and abs(turning - steered) > 0.15
+        # Without an accelerometer's noise, a whole reading may repeat as well.
+        terse = profile.imu.protocol in ("one-axis", "receiver")
+        frozen = (self.reading_changed_at < before and not terse) or (
+            self.rates_changed_at < before and abs(turning - steered) > (0.1 if terse else 0.15)
         )
         self.imu_stuck |= self._lasts("imu", frozen and moving, now, STUCK_TIME - PERIOD)
         return {"imu_stuck": ""} if self.imu_stuck else {}

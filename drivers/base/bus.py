@@ -1,4 +1,4 @@
-"""What a base's driver asks of a CAN bus, whatever the adapter."""
+"""What a base's driver asks of a protocol and of a bus, whichever they are."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -6,6 +6,7 @@ from typing import Protocol
 from msgspec import Struct
 
 from drivers.base.frames import Frame
+from drivers.readings import Command, Reading
 
 
 class Listener(Struct, frozen=True):
@@ -15,6 +16,13 @@ class Listener(Struct, frozen=True):
     on_state: Callable[[str], None]  # "" when the bus opens, else the problem
     on_failure: Callable[[str], None]  # frames did not go out
     on_bytes: Callable[[str, float, bytes], None]
+
+
+class BaseCodec(Protocol):
+    def encode(self, command: Command) -> list[Frame]:
+        """What is to go out now, handshake and all. Raises ValueError for what cannot."""
+
+    def decode(self, frame: Frame, time: float) -> list[Reading]: ...
 
 
 class Bus(Protocol):

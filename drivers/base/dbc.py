@@ -2,36 +2,23 @@
 
 from difflib import get_close_matches
 from itertools import product
-from math import hypot, isfinite, pi, tan
+from math import isfinite, pi
 from typing import cast
 
 from cantools.database import Database, DecodeError, EncodeError, Message
 
 from drivers.base.frames import Frame
+from drivers.base.geometry import VirtualSteering, central_angle, quantities
 from drivers.hitch import hitch_angle
 from drivers.readings import BaseState, Command, Odometry, Reading, SteeringAngle
 from profiles.devices import Feedback, Flag, Output
 from profiles.errors import UserError
-from profiles.schema import Body, Profile
+from profiles.schema import Profile
 
 _IMPOSSIBLE_SPEED = 50.0  # m/s
+_IMPOSSIBLE_YAW_RATE = 20.0  # rad/s
+_TURNING = ("steering", "inner_wheel_angle", "yaw_rate")
 _LARGEST_FLOAT32 = 3.4e38  # past it, cantools packs infinity without a word
-
-
-def quantities(command: Command, body: Body) -> dict[str, float]:
-    """Ackermann geometry: all wheels roll about one centre, on the line of the rear axle."""
-    slope = tan(command.steering)
-    spread = slope * body.track_m / (2 * body.wheelbase_m)
-    return {
-        "engaged": int(command.engaged),
-        "implement": int(command.implement and command.speed != 0),  # any stop switches it off
-        "speed": command.speed,
-        "steering": command.steering,
-        "front_left_speed": command.speed * hypot(1 - spread, slope),
-        "front_right_speed": command.speed * hypot(1 + spread, slope),
-        "rear_left_speed": command.speed * (1 - spread),
-        "rear_right_speed": command.speed * (1 + spread),
-    }
 
 
 class _Mean:
@@ -62,10 +49,16 @@ class DbcCodec:
             for message in database.messages
             for signal in message.signals
         }
-        if not (base.speed and base.steering):
+        turning, turning_key = (
+            base.steering or base.yaw_rate,
+            "yaw_rate" if base.yaw_rate else "steering",
+        )
+        if not turning or (profile.has_odometry and not base.speed):
             raise UserError("base.speed and base.steering must name the signals that measure them")
-        self._speed = _Mean(base.speed, _IMPOSSIBLE_SPEED)
-        self._steering = _Mean(base.steering, pi / 2)
+        self._speed = _Mean(base.speed, _IMPOSSIBLE_SPEED) if base.speed else None
+        self._turning = _Mean(turning, _IMPOSSIBLE_YAW_RATE if base.yaw_rate else pi / 2)
+        self._inner_wheel = base.inner_wheel
+        self._virtual: VirtualSteering | None = None
         self._flagged = {flag.signal for flag in (base.manual, *base.faults) if flag}
         self._flags: dict[str, float] = {}
         hitch = profile.trailer.sensor if profile.trailer else None
@@ -74,8 +67,8 @@ class DbcCodec:
             raise UserError("trailer.sensor needs a signal or a port")
         self._heard: dict[tuple[int, bool], Message] = {}
         for key, names in (
-            ("speed", base.speed.signals),
-            ("steering", base.steering.signals),
+            ("speed", base.speed.signals if base.speed else ()),
+            (turning_key, turning.signals),
             ("manual", [base.manual.signal] if base.manual else []),
             ("faults", [flag.signal for flag in base.faults]),
             ("dbc, for trailer.sensor", [self._hitch.signal] if self._hitch else []),
@@ -83,12 +76,14 @@ class DbcCodec:
             for name in names:
                 message = self._find(name, key)
                 self._heard[message.frame_id, message.is_extended_frame] = message
-        for key, feedback in (("speed", base.speed), ("steering", base.steering)):
-            _check_scale(feedback.scale, f"base.{key}")
+        for key, feedback in (("speed", base.speed), (turning_key, turning)):
+            _check_scale(feedback.scale if feedback else 1.0, f"base.{key}")
         self._sent: dict[Message, dict[str, Output]] = {}
         for output in base.send:
             self._add(output)
         self._check_outputs(profile)
+        if base.yaw_rate:
+            self._virtual = VirtualSteering(profile)
 
     def encode(self, command: Command) -> list[Frame]:
         """Raises ValueError for a command that the signals cannot carry."""
@@ -100,8 +95,8 @@ class DbcCodec:
         frames = []
         for message, outputs in self._sent.items():
             values = {
-                name: each.scale
-                * (known[each.value] if isinstance(each.value, str) else each.value)
+                name: each.offset
+                + each.scale * (known[each.value] if isinstance(each.value, str) else each.value)
                 for name, each in outputs.items()
             }
             if not all(abs(value) < _LARGEST_FLOAT32 for value in values.values()):
@@ -111,6 +106,8 @@ class DbcCodec:
             except (EncodeError, OverflowError) as error:
                 raise ValueError(f"{message.name}: {error}") from error
             frames.append(Frame(message.frame_id, data, message.is_extended_frame))
+        if self._virtual:
+            self._virtual.command = command
         return frames
 
     def decode(self, frame: Frame, time: float) -> list[Reading]:
@@ -122,10 +119,12 @@ class DbcCodec:
             return []
         values = {f"{message.name}.{name}": value for name, value in signals.items()}
         readings: list[Reading] = []
-        if (speed := self._speed.update(values)) is not None:
+        if self._speed and (speed := self._speed.update(values)) is not None:
             readings.append(Odometry(time, speed))
-        if (angle := self._steering.update(values)) is not None:
-            readings.append(SteeringAngle(time, angle))
+            if self._virtual:
+                self._virtual.speed = speed
+        if (turning := self._turning.update(values)) is not None:
+            readings.append(SteeringAngle(time, self._angle(turning, time)))
         if self._hitch and self._hitch.signal in values:
             readings.append(hitch_angle(values[self._hitch.signal], time, self._hitch))
         if flags := {name: values[name] for name in self._flagged & values.keys()}:
@@ -134,6 +133,11 @@ class DbcCodec:
             fault = ", ".join(f"{name} = {self._flags[name]}" for name in faults)
             readings.append(BaseState(time, self._raised(self._manual), fault))
         return readings
+
+    def _angle(self, turning: float, time: float) -> float:
+        if self._virtual:
+            return self._virtual.angle(turning, time)
+        return central_angle(turning, self._body) if self._inner_wheel else turning
 
     def _raised(self, flag: Flag | None) -> bool:
         return flag is not None and self._flags.get(flag.signal, flag.normal[0]) not in flag.normal
@@ -161,21 +165,31 @@ class DbcCodec:
 
     def _check_outputs(self, profile: Profile) -> None:
         used = [str(output.value) for output in profile.base.send]
-        if "steering" not in used or not any(value.endswith("speed") for value in used):
+        steers = any(value in _TURNING for value in used)
+        drives = any(value.endswith("speed") for value in used)
+        if profile.drive.by_person:
+            if drives or "yaw_rate" in used or not (steers and "engaged" in used):
+                raise UserError(
+                    "base.send must carry the steering and `engaged`, and no speed, "
+                    "since drive.by_person is set"
+                )
+        elif not (steers and drives):
             raise UserError("base.send must carry a speed and the steering to the base")
         for message, outputs in self._sent.items():
             for signal in message.signals:
                 if signal.name not in outputs and signal.multiplexer_ids is None:
                     raise UserError(f"base.send: {message.name}.{signal.name} has no value")
-        speeds = (0.0, profile.drive.max_speed_m_s, -profile.drive.max_reverse_speed_m_s)
+        drive = profile.drive
+        reverse = min(drive.max_reverse_speed_m_s, drive.max_speed_m_s)
+        speeds = (0.0, drive.max_speed_m_s / drive.gain, -reverse / drive.gain)
         angles = (0.0, profile.steering.max_angle, -profile.steering.max_angle)
         for speed, angle, engaged in product(speeds, angles, (True, False)):
             try:
                 self.encode(Command(speed, angle, engaged, implement=engaged))
             except ValueError as error:
                 raise UserError(
-                    f"base.send: {self._dbc} cannot carry {speed:g} m/s at {angle:.3g} rad, "
-                    f"which the profile allows. {error}"
+                    f"base.send: {self._dbc} cannot carry {speed * drive.gain:g} m/s "
+                    f"at {angle:.3g} rad, which the profile allows. {error}"
                 ) from error
 
 

@@ -12,9 +12,12 @@ from msgspec.structs import replace
 
 import profiles
 from drivers.base.adapter import AdapterBus
-from drivers.base.bus import Bus, Listener
+from drivers.base.agopengps import BoardCodec, BoardLine
+from drivers.base.amiga import AmigaCodec
+from drivers.base.bus import BaseCodec, Bus, Listener
 from drivers.base.dbc import DbcCodec
 from drivers.base.frames import Frame
+from drivers.base.hunter import HunterCodec
 from drivers.base.slcan import SlcanBus
 from drivers.readings import Command, PortState, Reading, SendFailure
 from profiles.devices import Base
@@ -23,6 +26,11 @@ from profiles.schema import Profile
 
 HOLD_S = 0.24  # a timer is always a little late, and 0.25 s is the promise
 _LARGEST_DBC = 8_000_000  # bytes
+_MAPPED: dict[str, Callable[[Database, Profile], BaseCodec]] = {
+    "dbc": DbcCodec,
+    "hunter": HunterCodec,
+    "amiga": AmigaCodec,
+}
 
 
 def load_dbc(name: str) -> Database:
@@ -49,7 +57,19 @@ def load_dbc(name: str) -> Database:
     return database
 
 
-def _make_bus(settings: Base, listener: Listener) -> Bus:
+def make_codec(profile: Profile) -> BaseCodec:
+    if profile.base.protocol == "agopengps":
+        return BoardCodec(profile)
+    return _MAPPED[profile.base.protocol](load_dbc(profile.base.dbc), profile)
+
+
+def make_bus(settings: Base, listener: Listener) -> Bus:
+    if settings.protocol == "agopengps":
+        if not settings.port.strip() or settings.port.startswith(("slcan:", "socketcan:")):
+            raise UserError(
+                "base.port (--can): give the steering board's serial port, such as /dev/ttyUSB0"
+            )
+        return BoardLine(settings, listener)
     interface, _, channel = settings.port.partition(":")
     if not (interface and channel) or "/" in interface:
         given = f"{settings.port!r} names no CAN adapter" if settings.port else "no CAN port is set"
@@ -73,12 +93,12 @@ class BaseDriver:
     ) -> None:
         self._on_reading = on_reading
         self._repeat_s = profile.base.repeat_s
-        self._codec = DbcCodec(load_dbc(profile.base.dbc), profile)
-        self._bus = _make_bus(
+        self._codec = make_codec(profile)
+        self._steers_only = profile.drive.by_person
+        self._bus = make_bus(
             profile.base, Listener(self._receive, self._change, self._fail, on_bytes)
         )
         self._held = Command()
-        self._frames = self._codec.encode(self._held)
         self._expiry = 0.0
         self._reported = False
         self._running = False
@@ -95,7 +115,7 @@ class BaseDriver:
             if self._timer:
                 self._timer.cancel()
             self._halt()
-            self._bus.send(self._frames)
+            self._bus.send(self._codec.encode(self._held))
             try:
                 await self._bus.drain()
             finally:
@@ -109,28 +129,35 @@ class BaseDriver:
             return
         if not command.engaged:
             command = replace(command, speed=0.0)
+        frames = None
         try:
-            self._frames, self._held = self._codec.encode(command), command
+            frames, self._held = self._codec.encode(command), command
         except ValueError as error:
             self._held = replace(self._held, engaged=self._held.engaged and command.engaged)
             self._fail(str(error))
         self._expiry = time.monotonic() + HOLD_S
-        self._send()
+        self._send(frames)
 
-    def _send(self) -> None:
+    def _send(self, frames: list[Frame] | None = None) -> None:
+        """Without `frames` it is a repeat, encoded anew because a handshake moves on."""
         if self._timer:
             self._timer.cancel()
         left = self._expiry - time.monotonic()
-        if left <= 0 and self._held.speed:
+        if left <= 0:
+            frames = None
             self._halt()
-        delay = min(self._repeat_s, left) if self._held.speed else self._repeat_s
+        acting = self._held.engaged if self._steers_only else self._held.speed
+        delay = min(self._repeat_s, left) if acting else self._repeat_s
         self._timer = asyncio.get_running_loop().call_later(delay, self._send)
-        self._bus.send(self._frames)
+        self._bus.send(frames or self._codec.encode(self._held))
 
     def _halt(self) -> None:
-        """The wheels keep their angle: straightening them while braking would leave the path."""
-        self._held = replace(self._held, speed=0.0)
-        self._frames = self._codec.encode(self._held)
+        """The wheels keep their angle: straightening them while braking would leave the path.
+
+        Where a person sets the speed nothing brakes, so the steering is theirs again.
+        """
+        engaged = self._held.engaged and not self._steers_only
+        self._held = replace(self._held, speed=0.0, engaged=engaged)
 
     def _fail(self, problem: str) -> None:
         self._halt()

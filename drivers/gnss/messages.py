@@ -15,6 +15,17 @@ class Position(Struct, frozen=True):
     accuracy: float | None = None
 
 
+class Attitude(Struct, frozen=True):
+    """What $PANDA and $PAOGI add to a position, with their own signs."""
+
+    from_north: bool  # $PAOGI; the heading of $PANDA is a gyro's, and counts from anywhere
+    speed: float | None
+    heading_deg: float | None  # clockwise
+    roll_deg: float | None  # right side down
+    pitch_deg: float | None  # nose up
+    yaw_rate: float | None  # in no known unit
+
+
 class Message(Struct, frozen=True):
     name: str
     utc_ms: int | None = None  # of the day; VTG, HDT and THS carry no time
@@ -26,6 +37,7 @@ class Message(Struct, frozen=True):
     velocity: tuple[float, float] | None = None  # east, north
     bearing_deg: float | None = None  # from one antenna to the other, clockwise from north
     baseline: float | None = None
+    attitude: Attitude | None = None
 
 
 def difference_ms(later: int, earlier: int) -> int:

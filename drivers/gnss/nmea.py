@@ -1,14 +1,20 @@
-"""NMEA 0183: GGA, RMC, VTG, HDT and THS from any talker. An empty field is unknown, not zero."""
+"""NMEA 0183: GGA, RMC, VTG, HDT and THS from any talker, and AgOpenGPS's $PANDA and $PAOGI.
+
+An empty field is unknown, not zero.
+"""
 
 import re
 from math import cos, radians, sin
 
 import pynmea2
+from msgspec.structs import replace
 
-from drivers.gnss.messages import DAY_MS, Message, Position
+from drivers.gnss.messages import DAY_MS, Attitude, Message, Position
 from drivers.readings import FixKind
 
-SENTENCE = rb"\$[A-OQ-Z][A-Z](?:GGA|RMC|VTG|HDT|THS),[-+,.\w ]{0,180}\*[0-9A-Fa-f]{2}"
+_FIELDS = rb",[-+,.\w ]{0,180}\*[0-9A-Fa-f]{2}"
+SENTENCE = rb"\$(?:[A-OQ-Z][A-Z](?:GGA|RMC|VTG|HDT|THS)|PANDA|PAOGI)" + _FIELDS
+WITH_ATTITUDE = rb"\$(?:PANDA|PAOGI)" + _FIELDS
 LONGEST = 190
 
 _KNOT = 1852 / 3600
@@ -29,6 +35,9 @@ def parse(frame: bytes) -> Message | None:
     """None if the checksum is wrong or the sentence makes no sense."""
     try:
         sentence = pynmea2.parse(frame.decode("ascii"), check=True)
+        if frame.startswith((b"$PANDA", b"$PAOGI")):
+            fields = frame[7:-3].decode().split(",")
+            return _with_attitude(frame.startswith(b"$PAOGI"), [*fields, *[""] * 14])
         # The fields as text: pynmea2's own conversions give 0 for an empty latitude.
         return _interpret(sentence.sentence_type, [*sentence.data, *[""] * 14])
     except ValueError:
@@ -65,6 +74,28 @@ def _gga(fields: list[str]) -> Message:
         satellites=None if satellites is None else int(satellites),
         correction_age=_number(fields[12]),
     )
+
+
+def _with_attitude(dual: bool, fields: list[str]) -> Message:
+    """It counts as the epoch's GGA, whose first nine fields it has."""
+
+    def angle(text: str, limit: float) -> float | None:
+        # $PANDA has whole tenths. With a point in it, the unit would be anybody's guess.
+        value = _number(text) if dual or "." not in text else None
+        value = value if dual or value is None else value / 10
+        return value if value is not None and abs(value) <= limit else None
+
+    knots, heading = _number(fields[10]), angle(fields[11], 360)
+    has_imu = dual or heading is not None  # a board without one sends 65535, and zeros after it
+    attitude = Attitude(
+        from_north=dual,
+        speed=knots * _KNOT if knots is not None and 0 <= knots < 100 else None,
+        heading_deg=heading,
+        roll_deg=angle(fields[12], 180) if has_imu else None,
+        pitch_deg=angle(fields[13], 90) if has_imu else None,
+        yaw_rate=_number(fields[14]) if has_imu else None,
+    )
+    return replace(_gga([*fields[:9], "", "", "", fields[9]]), attitude=attitude)
 
 
 def _number(text: str) -> float | None:

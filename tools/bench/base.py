@@ -1,31 +1,30 @@
 """A base behind an slcan adapter: the profile's DBC file and mapping, read from the other side."""
 
-import re
 from collections import defaultdict
+from math import atan, tan
 from typing import cast
 
 from cantools.database import DecodeError
 
-from drivers.base.dbc import DbcCodec, quantities
+from drivers.base.dbc import DbcCodec
 from drivers.base.driver import load_dbc
-from drivers.base.frames import Frame, TextReader, to_text
-from drivers.readings import BaseState, Command, Odometry, SteeringAngle
+from drivers.base.frames import Frame
+from drivers.base.geometry import central_angle, quantities
+from drivers.readings import BaseState, Command, HitchAngle, Odometry, Reading, SteeringAngle
 from profiles.devices import Flag
 from profiles.schema import Profile
+from tools.bench.adapter import SlcanAdapter
+from tools.bench.encoding import hitch_counts
 
-_SETTING = re.compile(rb"[OC]|S[0-8]|")
-_LONGEST_LINE = 64
 
-
-class SlcanBase:
+class SlcanBase(SlcanAdapter):
     def __init__(self, profile: Profile) -> None:
+        super().__init__()
         self._profile, base = profile, profile.base
         self._database = load_dbc(base.dbc)
         DbcCodec(self._database, profile)  # refuses a bad mapping in the daemon's own words
-        self._open = False
         self.state = BaseState(0.0)
-        self.refusing = False  # as an adapter that is alone on its bus
-        self._rest = b""
+        self._speed = 0.0  # as last reported
         self._heard: dict[str, float] = {}  # by quantity
         self._told: dict[str, dict[str, float]] = defaultdict(dict)  # by message and signal
         self._flags = [flag for flag in (base.manual, *base.faults) if flag]
@@ -33,17 +32,8 @@ class SlcanBase:
 
     def receive(self, data: bytes) -> tuple[bytes, Command | None]:
         """The adapter's answers, and the command as it stands if a frame of it came."""
-        *lines, rest = (self._rest + data).split(b"\r")
-        self._rest = rest[-_LONGEST_LINE:]
-        answers, commanded = b"", False
-        for line in lines:
-            if _SETTING.fullmatch(line):
-                self._open = {b"O": True, b"C": False}.get(line, self._open)
-                answers += b"\r"
-            elif self._open and not self.refusing and (frames := TextReader().feed(line + b"\r")):
-                commanded |= self._hear(frames[0])
-            else:
-                answers += b"\a"
+        answers, frames = self._from_host(data)
+        commanded = [frame for frame in frames if self._hear(frame)]
         return answers, self._command() if commanded else None
 
     def _hear(self, frame: Frame) -> bool:
@@ -57,7 +47,7 @@ class SlcanBase:
         except DecodeError:
             return False
         heard = {
-            str(output.value): value / output.scale
+            str(output.value): (value - output.offset) / output.scale
             for name, value in values.items()
             if (output := self._outputs.get(f"{message.name}.{name}"))
             and isinstance(output.value, str)
@@ -66,31 +56,43 @@ class SlcanBase:
         return bool(heard)
 
     def _command(self) -> Command:
-        heard = self._heard
-        steering = heard.get("steering", 0.0)
+        heard, body = self._heard, self._profile.body
+        steering = heard.get("steering", central_angle(heard.get("inner_wheel_angle", 0.0), body))
+        if heard.get("yaw_rate") and heard.get("speed"):
+            steering = atan(body.wheelbase_m * heard["yaw_rate"] / heard["speed"])
         # Whichever speeds the base is sent, against what they would be at 1 m/s.
-        shares = quantities(Command(1.0, steering), self._profile.body)
+        shares = quantities(Command(1.0, steering), body)
         speeds = [name for name in heard if name.endswith("speed")]
         speed = sum(heard[name] for name in speeds) / (sum(shares[name] for name in speeds) or 1.0)
-        return Command(speed, steering, engaged=bool(heard.get("engaged", 1)))
+        engaged, implement = bool(heard.get("engaged", 1)), bool(heard.get("implement"))
+        return Command(speed, steering, engaged, implement)
 
-    def report(self, reading: Odometry | SteeringAngle) -> bytes:
+    def report(self, reading: Reading) -> bytes:
         """The frames that carry a measurement. Status flags go with the steering."""
-        base = self._profile.base
+        base, trailer = self._profile.base, self._profile.trailer
+        feedback, value, values = None, 0.0, {}
         if isinstance(reading, Odometry):
-            feedback, value, values = base.speed, reading.speed, {}
-        else:
-            feedback, value = base.steering, reading.angle
+            feedback, value, self._speed = base.speed, reading.speed, reading.speed
+        elif isinstance(reading, SteeringAngle):
+            feedback, value = base.steering or base.yaw_rate, self._turning(reading.angle)
             values = {flag.signal: self._flag_value(flag) for flag in self._flags}
-        if not (self._open and feedback):
-            return b""
-        values |= dict.fromkeys(feedback.signals, value / feedback.scale)
+        elif isinstance(reading, HitchAngle) and trailer:
+            values = {trailer.sensor.signal: hitch_counts(reading, trailer.sensor)}
+        if feedback:
+            values |= dict.fromkeys(feedback.signals, value / feedback.scale)
         changed = {}
         for path, number in values.items():
             name, _, signal = path.partition(".")
             self._told[name][signal] = number
             changed[name] = self._told[name]
-        return to_text(self._frame(name, signals) for name, signals in changed.items())
+        return self._to_host(self._frame(name, signals) for name, signals in changed.items())
+
+    def _turning(self, angle: float) -> float:
+        base, body = self._profile.base, self._profile.body
+        if base.yaw_rate:
+            return self._speed * tan(angle) / body.wheelbase_m
+        inner = quantities(Command(0.0, angle), body)["inner_wheel_angle"]
+        return inner if base.inner_wheel else angle
 
     def _flag_value(self, flag: Flag) -> float:
         raised = self.state.manual if flag is self._profile.base.manual else self.state.fault

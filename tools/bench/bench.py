@@ -5,10 +5,10 @@ import time
 from contextlib import ExitStack, closing
 from typing import Self
 
-from drivers.readings import BaseState, Fix, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import Reading, Scan
 from profiles.schema import Profile
-from tools.bench.base import SlcanBase
-from tools.bench.encoding import XsensEncoder, encode_nmea
+from tools.bench.emulation import Emulation
+from tools.bench.lidar import LidarPort, encode_turn
 from tools.bench.ports import Port
 from tools.sim.hand import HandDriver
 from tools.sim.machine import Machine
@@ -32,19 +32,21 @@ class Bench:
     ) -> None:
         self.machine = Machine(scenario, profile, seed, name)
         self._began = began
-        self.hand: HandDriver | None = None
+        self.lidar: LidarPort | None = None
         self.set_off = False  # it has been driven, by hand or over CAN
+        self.switched: list[float] = []  # when the implement went on, off, on and so forth
         self._scenario, self._profile = scenario, profile
-        self._base = SlcanBase(profile)
-        self._xsens = XsensEncoder(profile.imu.mounting_deg)
+        self.devices = Emulation(self.machine, scenario, profile)
         self._ending = threading.Event()
         self._thread = threading.Thread(target=self._live, name="bench", daemon=True)
         self._ports = ExitStack()
 
     def __enter__(self) -> Self:
-        self.gnss, self.imu, self.can = (
-            self._ports.enter_context(closing(Port())) for _ in range(3)
+        self.gnss, self.imu, self.can, self.hitch = (
+            self._ports.enter_context(closing(Port())) for _ in range(4)
         )
+        if self._profile.lidar:
+            self.lidar = self._ports.enter_context(closing(LidarPort()))
         self._thread.start()
         return self
 
@@ -58,13 +60,23 @@ class Bench:
         return self._thread.is_alive()
 
     @property
+    def hand(self) -> HandDriver | None:
+        return self.devices.hand
+
+    @property
     def port_options(self) -> list[str]:
         """For `fieldflock run`."""
-        return ["--gnss", self.gnss.path, "--imu", self.imu.path, "--can", f"slcan:{self.can.path}"]
+        profile, ports = self._profile, ["--gnss", self.gnss.path]
+        if profile.imu.protocol != "receiver":
+            ports += ["--imu", self.imu.path]
+        ports += ["--can", "slcan:" * (profile.base.protocol != "agopengps") + self.can.path]
+        if profile.trailer and profile.trailer.sensor.port:
+            ports += ["--set", f"trailer.sensor.port={self.hitch.path}"]
+        return ports + (["--lidar", self.lidar.address] if self.lidar else [])
 
     def drive_by_hand(self) -> None:
         """Someone takes the controls, whatever comes over CAN, until the end of the course."""
-        self.hand = HandDriver(self._scenario.course, self._profile)
+        self.devices.hand = HandDriver(self._scenario.course, self._profile)
 
     def _live(self) -> None:
         plant, began = self.machine.plant, self._began or time.monotonic()
@@ -73,31 +85,25 @@ class Bench:
             return not self._ending.wait(max(began + moment - time.monotonic(), 0))
 
         while wait_until(plant.truth.time):
-            self._base.refusing = plant.damage.deaf
-            answers, command = self._base.receive(self.can.read())
-            self.can.write(answers)
-            self.gnss.read()  # both stream unasked, and ignore what they are told
-            self.imu.read()
-            if self.hand and not self.hand.finished:
-                command = self.hand.drive(plant.truth, self.machine.scorer.marks[-1])
-            if command:
-                plant.command(command)
-                if command.speed and not self.set_off:
-                    self.set_off = True
-                    for fault in self._scenario.faults:
-                        self.machine.faults.add(fault)
+            self.can.write(self.devices.to_base(self.can.read()))
+            self.devices.to_imu(self.imu.read())
+            self.gnss.read()  # it streams unasked, and ignores what it is told
+            if plant.commanded.implement != len(self.switched) % 2:
+                self.switched.append(plant.truth.time)
+            if plant.commanded.speed and not self.set_off:
+                self.set_off = True
+                for fault in self._scenario.faults:
+                    self.machine.faults.add(fault)
             # The plant runs one step ahead of the clock, so that each reading leaves on time.
             for reading in self.machine.step():
                 wait_until(reading.time)
                 self._send(reading)
 
     def _send(self, reading: Reading) -> None:
-        match reading:
-            case Fix():
-                self.gnss.write(encode_nmea(reading, self._profile.gnss.heading_offset_deg or 0.0))
-            case Inertial():
-                self.imu.write(self._xsens.encode(reading, self.machine.plant.truth.heading))
-            case BaseState():
-                self._base.state = reading
-            case Odometry() | SteeringAngle():
-                self.can.write(self._base.report(reading))
+        if isinstance(reading, Scan) and self.lidar:
+            self.lidar.send(encode_turn(reading))
+        name, data = self.devices.encode(reading)
+        if data:
+            {"gnss": self.gnss, "imu": self.imu, "base": self.can, "hitch": self.hitch}[name].write(
+                data
+            )

@@ -34,9 +34,7 @@ def command(
     ] = "slope",
     profile: Annotated[
         str | None,
-        typer.Option(
-            help="A shipped profile, or a TOML file.", show_default="aroco; in a team, a mix"
-        ),
+        typer.Option(help="A shipped profile, or a TOML file.", show_default="the scenario's"),
     ] = None,
     listen: Annotated[
         str,
@@ -68,11 +66,19 @@ def command(
     if duration is not None and not duration > 0:
         raise UserError(f"--duration must be above 0 s, not {duration:g}")
     endpoint = full_endpoint(listen)
+    if name.lower() == "roads":
+        if by_hand or robots:
+            raise UserError("--by-hand and --robots are not for `roads`")
+        from tools.cli.roads_bench import run_roads_bench
+
+        run_roads_bench(profile, endpoint, folder, duration or inf, no_daemon, faults or [])
+        return
     if team := find_team(name, robots):
         team = replace(team.all_of(profile) if profile else team, by_hand=team.by_hand or by_hand)
         run_team_bench(team, endpoint, folder, duration or inf, no_daemon, faults or [])
         return
-    scenario, profile = find_alone(name), profile or "aroco"
+    scenario = find_alone(name)
+    profile = profile or scenario.profile
     scenario = replace(scenario, faults=tuple(map(parse_fault, faults or ())))
     machine = load_profile(profile)
     relayed = any(INJECTIONS[fault.name].damage.link_cut for fault in scenario.faults)
@@ -105,6 +111,8 @@ def command(
         fence = write_fence(folder, corridor(scenario, machine.body), scenario.course.origin)
         fenced = any(fault.name in FENCE_INJECTIONS for fault in scenario.faults)
         guards = ["--fence", str(fence)] * fenced + ["--heartbeat", "2"] * relayed
+        if machine.lidar and scenario.mapped:
+            guards += ["--lidar", "--corridor", f"{scenario.mapped.corridor_m:g}"]
         _suggest(path, guards, endpoint, by_hand)
         benches = {"bench": bench}
         console.watch(benches, daemons, lambda: _truth(bench), duration or inf, by_hand, relayed)

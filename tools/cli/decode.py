@@ -5,17 +5,24 @@ import json
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from math import degrees, hypot
+from math import degrees, hypot, radians
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
+from drivers.base.agopengps import BoardReader
+from drivers.base.driver import make_codec
+from drivers.base.frames import TextReader
 from drivers.gnss.codec import combine, recorded_epochs
 from drivers.gnss.epochs import Epoch
+from drivers.imu.witmotion import CycleReader
 from drivers.imu.xsens import Sample, SampleReader
-from drivers.readings import Fix
+from drivers.lines import NumberReader
+from drivers.readings import BaseState, Fix, HitchAngle, Odometry, Reading, SteeringAngle
 from profiles.errors import UserError
+from tools.cli.device_options import ProfileOption, SetOption, profile_with
+from tools.cli.terminal import plain
 
 command = typer.Typer(help="Decode the bytes recorded from a device.", no_args_is_help=True)
 
@@ -24,6 +31,11 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line
 
 _GNSS_ROW = "{:<12} {:>13} {:>14} {:<9} {:>9} {:>4} {:>6} {:>9} {:>11}"
 _GNSS_TITLES = "utc lat lon fix alt_m sats age_s speed_m_s heading_deg"
+_IMU_MESSAGES = {
+    "xsens": "Xsens MTData2 frame with a right checksum",
+    "witmotion": "WitMotion frame",
+    "one-axis": "lines of one number",
+}
 _IMU_ROW = "{:>7}  {:>26}  {:>26}  {:>35}  {}"
 
 
@@ -43,8 +55,8 @@ def gnss(file: File, as_json: Json = False) -> None:
         print(json.dumps(record) if as_json else _fix_row(record))
     if not kinds and not without_fix:
         raise UserError(
-            f"{file} holds no NMEA GGA or UBX NAV-PVT message with a right checksum. "
-            "Is one of them enabled, and was the baud rate right?"
+            f"{file} holds no NMEA GGA, $PANDA, $PAOGI or UBX NAV-PVT message with a right "
+            "checksum. Is one of them enabled, and was the baud rate right?"
         )
     if not kinds:
         print(f"{file}: the receiver never had a fix (epochs: {without_fix})", file=sys.stderr)
@@ -54,21 +66,92 @@ def gnss(file: File, as_json: Json = False) -> None:
 
 
 @command.command()
-def imu(file: File, as_json: Json = False) -> None:
-    """Print each frame of an Xsens MTData2 recording, in the sensor's own axes."""
-    reader, count = SampleReader(), 0
-    for piece in _pieces(file):
-        for sample in reader.feed(piece, 0.0):
-            if not count and not as_json:
-                titles = "counter", "rates_rad_s", "acceleration_m_s2", "euler_deg or quaternion"
-                print(_IMU_ROW.format(*titles, "").rstrip())
-            count += 1
-            print(json.dumps(_sample_record(sample)) if as_json else _sample_row(sample))
+def imu(
+    file: File,
+    as_json: Json = False,
+    protocol: Annotated[
+        Literal["xsens", "witmotion", "one-axis"] | None,
+        typer.Option(help="If left out, the first that decodes."),
+    ] = None,
+    deg_s_per_count: Annotated[float, typer.Option(help="Of a one-axis gyrometer.")] = 1.0,
+) -> None:
+    """Print each sample of an IMU's or a gyrometer's recording, in the sensor's own axes."""
+    if not 0 < abs(deg_s_per_count) < 1e6:
+        raise UserError(f"--deg-s-per-count cannot be {deg_s_per_count:g}")
+    count = 0
+    for count, sample in enumerate(_samples(_pieces(file), protocol, deg_s_per_count), 1):
+        if count == 1 and not as_json:
+            titles = "counter", "rates_rad_s", "acceleration_m_s2", "euler_deg or quaternion"
+            print(_IMU_ROW.format(*titles, "").rstrip())
+        print(json.dumps(_sample_record(sample)) if as_json else _sample_row(sample))
     if not count:
+        wanted = _IMU_MESSAGES[protocol] if protocol else ", no ".join(_IMU_MESSAGES.values())
         raise UserError(
-            f"{file} holds no Xsens MTData2 frame with a right checksum. "
-            "Was the sensor measuring, and was the baud rate right?"
+            f"{file} holds no {wanted}. Was the sensor measuring, and was the baud rate right?"
         )
+
+
+@command.command()
+def base(
+    file: File, profile: ProfileOption, settings: SetOption = None, as_json: Json = False
+) -> None:
+    """Print what a base reported, from slcan text or the bytes of a steering board."""
+    machine = profile_with(profile, None, None, None, settings)
+    codec, board = make_codec(machine), machine.base.protocol == "agopengps"
+    reader, frames, readings = BoardReader() if board else TextReader(), 0, 0
+    for piece in _pieces(file):
+        for frame in reader.feed(piece if board else piece.replace(b"\n", b"\r")):
+            frames += 1
+            for reading in codec.decode(frame, 0.0):
+                readings += 1
+                place, record = {"frame": frames, "id": frame.identifier}, _base_record(reading)
+                words = ", ".join(f"{key} {value}" for key, value in record.items() if value != "")
+                row = plain(f"{frames:>7}  {frame.identifier:3X}  {words}")
+                print(json.dumps(place | record) if as_json else row)
+    if not readings:
+        kind = "AgOpenGPS frames" if board else "CAN frames in slcan text"
+        raise UserError(f"{file} holds {frames} {kind}, and none that {machine.name} reports with.")
+
+
+def _samples(pieces: Iterator[bytes], protocol: str | None, scale: float) -> Iterator[Sample]:
+    xsens, witmotion, numbers = SampleReader(), CycleReader(), NumberReader()
+    numbers.feed(b"\n")  # a file begins with a whole line
+
+    def rates(piece: bytes) -> list[Sample]:
+        text = piece.removeprefix(codecs.BOM_UTF8).lstrip(b"\xff\xfe")
+        if not (protocol or text.isascii()):
+            return []
+        return [Sample(0.0, rates=(0.0, 0.0, radians(scale * each))) for each in numbers.feed(text)]
+
+    readers = {
+        "xsens": lambda piece: xsens.feed(piece, 0.0),
+        "witmotion": lambda piece: witmotion.feed(piece, 0.0),
+        "one-axis": rates,
+    }
+    for piece in pieces:
+        if protocol:
+            yield from readers[protocol](piece)
+            continue
+        # Their checksums are weak, so a stray frame of one must not outvote another.
+        found = {name: read(piece) for name, read in readers.items()}
+        if any(found.values()):
+            protocol = max(found, key=lambda name: len(found[name]))
+            yield from found[protocol]
+    if protocol in (None, "witmotion"):
+        yield from witmotion.flush()
+
+
+def _base_record(reading: Reading) -> dict[str, Any]:
+    match reading:
+        case Odometry():
+            return {"speed_m_s": _rounded(reading.speed)}
+        case SteeringAngle():
+            return {"steering_deg": _rounded(degrees(reading.angle))}
+        case HitchAngle(angle=angle):
+            return {"hitch_deg": angle and _rounded(degrees(angle))}
+        case BaseState():
+            return {"manual": reading.manual, "fault": reading.fault}
+    return {}
 
 
 def _pieces(file: Path) -> Iterator[bytes]:
@@ -89,7 +172,8 @@ def _fix_record(fix: Fix, epoch: Epoch) -> dict[str, Any]:
     minutes, milliseconds = divmod(epoch.utc_ms, 60_000)
     week_times = [each.week_ms for each in epoch.messages.values() if each.week_ms is not None]
     heading = None if fix.heading is None else round(90 - degrees(fix.heading), 5) % 360
-    return {
+    attitude = epoch.messages["GGA"].attitude if "GGA" in epoch.messages else None
+    record = {
         "utc": f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}",
         "itow_ms": week_times[0] if week_times else None,
         "lat": round(fix.lat, 11),
@@ -103,6 +187,16 @@ def _fix_record(fix: Fix, epoch: Epoch) -> dict[str, Any]:
         "velocity_north_m_s": fix.velocity and _rounded(fix.velocity[1]),
         "heading_deg": _rounded(heading),
     }
+    if attitude is None:
+        return record
+    return record | {
+        "heading_deg": attitude.heading_deg if attitude.from_north else None,
+        "gyro_heading_deg": None if attitude.from_north else attitude.heading_deg,
+        "speed_m_s": _rounded(attitude.speed),
+        "roll_deg": attitude.roll_deg,
+        "pitch_deg": attitude.pitch_deg,
+        "yaw_rate": attitude.yaw_rate,
+    }
 
 
 def _fix_row(record: dict[str, Any]) -> str:
@@ -115,7 +209,7 @@ def _fix_row(record: dict[str, Any]) -> str:
         _cell(record["altitude_m"], 3),
         _cell(record["satellites"], 0),
         _cell(record["correction_age_s"], 1),
-        _cell(None if east is None else hypot(east, north), 2),
+        _cell(record.get("speed_m_s") if east is None else hypot(east, north), 2),
         _cell(record["heading_deg"], 2),
     )
 

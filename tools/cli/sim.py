@@ -16,6 +16,7 @@ from profiles.schema import Profile
 from tools.cli.campaign import run_campaign
 from tools.cli.team_sim import link_of, run_team
 from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terrain_options import warn
 from tools.formats.boundaries import read_fence
 from tools.formats.paths import read_waypoints
 from tools.report.page import check_destination, write_report
@@ -26,6 +27,7 @@ from tools.sim.run import Run, simulate
 from tools.sim.scenarios import Scenario
 from tools.sim.summary import figure_lines
 from tools.sim.team_scenarios import find_alone, find_team, full_catalogue, team_catalogue
+from tools.sim.terrain import terrain_rows
 from tools.sim.wlan import Link
 
 SLOWEST_M_S = 0.1
@@ -40,9 +42,7 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     profile: Annotated[
         str | None,
-        typer.Option(
-            help="A shipped profile, or a TOML file.", show_default="aroco; in a team, a mix"
-        ),
+        typer.Option(help="A shipped profile, or a TOML file.", show_default="the scenario's"),
     ] = None,
     path: Annotated[
         Path | None, typer.Option(help="Drive your own path, on the scenario's ground.")
@@ -55,7 +55,7 @@ def command(
         float, typer.Option(metavar="M", help="Drive this far left of the path; negative is right.")
     ] = 0.0,
     law: Annotated[
-        Literal["preview", "lenain"] | None, typer.Option(help="In place of the profile's law.")
+        Literal["preview", "lenain", "pursuit", "stanley"] | None, typer.Option(help="In place of the profile's law.")
     ] = None,
     no_observer: Annotated[
         bool, typer.Option("--no-observer", help="Take sideslip as zero.")
@@ -76,9 +76,10 @@ def command(
             help="Inject a fault, timed from the order. Repeatable; a wrong name lists them.",
         ),
     ] = None,
-    fence: Annotated[Path | None, typer.Option(help="A geofence: GeoJSON or CSV.")] = None,
+    fence: Annotated[Path | None, typer.Option(help="A boundary to stay inside.")] = None,
     runs: Annotated[
-        int | None, typer.Option(min=1, max=1_000_000, help="Of `campaign` (100) or `dead-end`.")
+        int | None,
+        typer.Option(min=1, max=1_000_000, help="Of `campaign` (100), `dead-end` or `airport`."),
     ] = None,
     robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
     loss: Annotated[
@@ -103,6 +104,7 @@ def command(
             raise UserError(f"name a scenario:\n{full_catalogue()}")
         print(f"Usage: fieldflock sim SCENARIO [OPTIONS]\n\nScenarios:\n{full_catalogue()}")
         print("\nPloughs that turn in a narrow road: fieldflock sim dead-end")
+        print("Ploughs and their command centre: fieldflock sim airport")
         print("Random faults, fences and orders: fieldflock sim campaign --runs 100")
         return
     changes = dict(parse_setting(setting) for setting in settings or ())
@@ -120,6 +122,16 @@ def command(
         plough = override(load_profile(profile or "plough"), changes)
         _dead_end(plough, link_of(loss, delay, jitter), seed, runs, as_json, report)
         return
+    if (name or "").lower() == "airport":
+        if any((path, offset, faults, fence, robots, cuts)) or speed is not None:
+            raise UserError(
+                "airport takes no --path, --speed, --offset, --fault, --fence, --robots or --cut"
+            )
+        from tools.cli.airport import run_airport
+
+        plough = override(load_profile(profile or "plough"), changes)
+        run_airport(plough, link_of(loss, delay, jitter), seed, runs or 1, as_json, report)
+        return
     if team := find_team(name or "", robots):
         if any((path, offset, faults, fence, runs)) or speed is not None:
             raise UserError(
@@ -130,8 +142,10 @@ def command(
         return
     if cuts or (loss, delay, jitter) != (None, None, None):
         raise UserError(f"--loss, --delay, --jitter and --cut are for a team:\n{team_catalogue()}")
-    machine = override(load_profile(profile or "aroco"), changes)
-    if name and name.lower() == "campaign":
+    campaign = (name or "").lower() == "campaign"
+    scenario = find_alone("flat" if campaign else name or "flat")
+    machine = override(load_profile(profile or scenario.profile), changes)
+    if campaign:
         if any((path, speed, offset, law, report, faults, fence)):
             raise UserError(
                 "a campaign draws its own runs; it takes --runs, --seed, --profile and --set"
@@ -139,8 +153,7 @@ def command(
         run_campaign(machine, runs or 100, seed, as_json)
         return
     if runs:
-        raise UserError("--runs is for `sim campaign` and `sim dead-end`")
-    scenario = find_alone(name or "flat")
+        raise UserError("--runs is for `sim campaign`, `sim dead-end` and `sim airport`")
     if no_prediction and machine.control.law != "lenain":
         raise UserError("--no-prediction changes only the lenain law: add --law lenain")
     if not isfinite(offset):
@@ -167,8 +180,10 @@ def command(
     print(msgspec.json.encode(run.result).decode() if as_json else _describe(run))
     if report:
         from tools.sim.chapters import SIMULATED, run_chapter  # matplotlib is slow to load
+        from tools.sim.terrain_chapters import terrain_chapter
 
-        chapter = run_chapter(scenario.summary, _conditions(run), run)
+        chapter_of = terrain_chapter if run.result.terrain else run_chapter
+        chapter = chapter_of(scenario.summary, _conditions(run), run)
         write_report(report, f"fieldflock sim {scenario.name}", SIMULATED, [chapter])
         if not as_json:
             print(plain(f"Report with plots: {report}"))
@@ -196,12 +211,13 @@ def _dead_end(
 
 
 def _on_own_path(scenario: Scenario, file: Path, machine: Profile) -> Scenario:
-    waypoints = read_waypoints(file)
+    waypoints = read_waypoints(file, warn)
     try:
-        route = fit_route(waypoints, machine)
-        check_route(route, machine, scenario.offset_m)
+        route = fit_route(waypoints, machine, scenario.point)
+        check_route(route, machine, scenario.offset_m, scenario.point)
     except UserError as error:
-        raise UserError(f"{file}: {error}") from None
+        named = str(error).startswith(waypoints.source)
+        raise UserError(str(error) if named else f"{file}: {error}") from None
     summary = f"{file.name}, on the ground and machine of this scenario"
     return replace(scenario.on_route(route), summary=summary)
 
@@ -235,11 +251,13 @@ def _conditions(run: Run) -> str:
 
 def _describe(run: Run) -> str:
     result = run.result
+    terrain = terrain_rows(result.terrain) if result.terrain else []
     lines = [
         f"{result.scenario}: {run.scenario.summary}",
         _conditions(run),
         *figure_lines(result.figures, result.settling_m),
         f"  duration       {result.duration_s:.1f} s, at {result.real_time_factor:.0f}x real time",
+        *(f"  {label:<14} {text}" for label, text in terrain),
         *_safety_lines(run),
         run.outcome,
     ]

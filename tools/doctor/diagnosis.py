@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from drivers.readings import Device
+from drivers.readings import Device, Fix
 from profiles.schema import Profile
 from tools.doctor.capture import Capture, Check
 from tools.doctor.driving import check_drive
@@ -18,11 +18,15 @@ DEVICES: dict[Device, Callable[[Capture, Profile], Iterator[Check]]] = {
 
 def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check]:
     """A device's checks end where the rest would only repeat the first failure."""
-    ports = {device: check_port(capture, device, profile) for device in DEVICES}
+    ported = [each for each in DEVICES if each != "imu" or profile.imu.protocol != "receiver"]
+    ports = {device: check_port(capture, device, profile) for device in ported}
     if held := [port for port in ports.values() if port.found.endswith(IN_USE)]:
         return held
-    checks = []
+    checks: list[Check] = []
     for device, check_readings in DEVICES.items():
+        if device not in ports:
+            checks += check_readings(capture, profile) if capture.of(Fix) else ()
+            continue
         checks.append(ports[device])
         if "" in capture.port_problems(device):
             checks.append(check_data(capture, device, profile))

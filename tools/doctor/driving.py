@@ -74,15 +74,16 @@ def check_drive(capture: Capture, profile: Profile) -> Iterator[Check]:
     else:
         found += f": too little of a bend to judge more than the speed ({degrees(LEAST_TURN):.0f}°)"
         yield Check("drive.track", "unknown", found, AGAIN)
-    yield _speed(track, capture, profile)
+    if profile.has_odometry:
+        yield _speed(track, capture, profile)
     if not bent:
         return
-    gyro, yaw_rate = _gyro(track, capture)
+    gyro, yaw_rate = _gyro(track, capture, profile)
     yield gyro
     # The gyro is the smoother, but one wrong sign must not make two checks fail.
     yaw_rate = yaw_rate if gyro.result == "ok" else track.yaw_rate
     yield _steering(track, yaw_rate, capture, profile)
-    if gyro.result == "ok":
+    if gyro.result == "ok" and profile.imu.protocol != "one-axis":
         yield _imu_facing(track, yaw_rate, capture, profile)
     if profile.gnss.baseline_m:
         yield _heading(track, capture, profile)
@@ -99,7 +100,8 @@ def _wheel_speeds(capture: Capture) -> Array:
 def _track(capture: Capture, profile: Profile) -> Track | None:
     fixes = [fix for fix in capture.of(Fix) if fix.kind in ("rtk_fixed", "rtk_float")]
     streams: tuple[Sequence[Reading], ...]
-    streams = (fixes, capture.of(Inertial), capture.of(Odometry), capture.of(SteeringAngle))
+    streams = (fixes, capture.of(Inertial), capture.of(SteeringAngle))
+    streams += (capture.of(Odometry),) * profile.has_odometry
     time = np.arange(capture.standing_until, capture.end, STEP_S, dtype=float)
     if len(time) < 3 or any(len(stream) < 2 for stream in streams):
         return None
@@ -122,10 +124,11 @@ def _track(capture: Capture, profile: Profile) -> Track | None:
         heard = np.array([-np.inf, *(reading.time for reading in stream), np.inf])
         for gap in np.flatnonzero(np.diff(heard) > LONGEST_GAP_S):
             used &= (time + WINDOW_S < heard[gap]) | (time - WINDOW_S > heard[gap + 1])
-    # Where the wheels turn against their usual way, the machine is reversing.
-    wheel_times, wheel_speeds = _wheel_speeds(capture)
-    wheels = np.interp(time, wheel_times, wheel_speeds)
-    used &= wheels * wheels[used].sum() >= 0
+    if profile.has_odometry:
+        # Where the wheels turn against their usual way, the machine is reversing.
+        wheel_times, wheel_speeds = _wheel_speeds(capture)
+        wheels = np.interp(time, wheel_times, wheel_speeds)
+        used &= wheels * wheels[used].sum() >= 0
     if not used.any():
         return None
     return Track(
@@ -176,7 +179,7 @@ def _speed(track: Track, capture: Capture, profile: Profile) -> Check:
     return Check(name, result, found, advice)
 
 
-def _gyro(track: Track, capture: Capture) -> tuple[Check, Array]:
+def _gyro(track: Track, capture: Capture, profile: Profile) -> tuple[Check, Array]:
     name = "drive.gyro"
     times, rates = np.array([(each.time, each.rates[2]) for each in capture.of(Inertial)]).T
     rates = rates - np.median([each.rates[2] for each in capture.standing(Inertial)] or [0.0])
@@ -188,7 +191,12 @@ def _gyro(track: Track, capture: Capture) -> tuple[Check, Array]:
     else:
         found = f"the gyro turns {ratio:.3g} times as far as the receiver's course"
         result = _grade(ratio, 0.12, 0.25)
-    if ratio is not None and ratio < 0:
+    if ratio is not None and (profile.imu.protocol == "one-axis" or profile.imu.deg_s_per_count):
+        scale = profile.imu.deg_s_per_count or 1.0
+        advice = (
+            f"Set imu.deg_s_per_count = {-scale if abs(ratio + 1) < 0.1 else scale / ratio:.4g}."
+        )
+    elif ratio is not None and ratio < 0:
         advice = "A left turn must be positive. Is the IMU upside down? Check imu.mounting_deg."
     elif ratio is not None and 45 < ratio < 70:
         advice = "Its rates are in degrees a second, and must be in radians."
@@ -218,6 +226,15 @@ def _steering(track: Track, yaw_rate: Array, capture: Capture, profile: Profile)
             if ratio < 0
             else f"Check body.wheelbase_m. If it is right, set {change}."
         )
+        if profile.base.yaw_rate:
+            change = _rescaled("yaw_rate", profile.base.yaw_rate, ratio)
+            advice = f"Set {change}, and divide the yaw rate's scale in base.send by the same."
+        elif profile.base.protocol == "agopengps":
+            advice = (
+                "If you drove forwards, invert the board's angle sensor in AgOpenGPS."
+                if ratio < 0
+                else f"Check body.wheelbase_m, then multiply the counts per degree by {ratio:.2f}."
+            )
         return Check(name, result, found, advice)
     offset = degrees(needed.mean() - angles.mean() / ratio)
     found += f", with an offset of {offset:.1f}°"
@@ -236,6 +253,11 @@ def _imu_facing(track: Track, yaw_rate: Array, capture: Capture, profile: Profil
         if each.acceleration and each.tilt
     ]
     by_eye = "Check by eye that imu.mounting_deg says where its x axis points."
+    if profile.imu.protocol == "receiver":
+        by_eye = (
+            "Stand with the right side lower: `status` must show a positive roll; nose down, a "
+            "positive pitch. If not, negate imu.roll_sign or imu.pitch_sign."
+        )
     if len(rows) < len(capture.of(Inertial)) / 2:
         return Check(name, "warning", "not judged without both tilt and acceleration", by_eye)
     times, forward, left = np.array(rows).T

@@ -1,6 +1,7 @@
-"""Opens the devices and listens. No frame is ever put on the bus, not even a stop.
+"""Opens the devices and listens. No frame is ever put on a CAN bus, not even a stop.
 
 So the base is not opened through its driver, whose last act is to command zero speed and angle.
+A steering board speaks only when spoken to, and is told that its steering is off.
 """
 
 import asyncio
@@ -13,16 +14,14 @@ from typing import cast
 
 from cantools.database import DecodeError
 
-from drivers.base.adapter import AdapterBus
+from drivers.base.agopengps import BoardLine
 from drivers.base.bus import Bus, Listener
-from drivers.base.dbc import DbcCodec
-from drivers.base.driver import BaseDriver, load_dbc
+from drivers.base.driver import load_dbc, make_bus, make_codec
 from drivers.base.frames import Frame
-from drivers.base.slcan import SlcanBus
 from drivers.devices import Devices
-from drivers.gnss.codec import GnssCodec
-from drivers.imu.xsens import XsensCodec
-from drivers.readings import Device, Fix, Inertial, PortState
+from drivers.imu.receiver import ReceiverCodec
+from drivers.imu.sensor import imu_sensor
+from drivers.readings import Command, Device, Fix, Inertial, PortState, SteeringAngle
 from drivers.sensor import Sensor
 from drivers.transport import SerialPort
 from profiles.errors import UserError
@@ -34,7 +33,7 @@ KEPT_BYTES = 16_384
 BAUDS = (115200, 38400, 9600, 460800, 230400, 57600, 921600, 19200, 2_000_000, 4800)
 PROBE_S = {"gnss": 1.2, "imu": 0.3}  # a receiver as delivered speaks once a second
 _STEP_S = 0.1
-_CHANNELS: dict[str, Device] = {"gnss": "gnss", "imu": "imu", "can_in": "base"}
+_CHANNELS: dict[str, Device] = {"gnss": "gnss", "imu": "imu", "can_in": "base", "board_in": "base"}
 
 Task = Callable[[], Coroutine[None, None, None]]
 
@@ -43,51 +42,51 @@ class _Ear:
     def __init__(self, profile: Profile) -> None:
         self.capture = Capture()
         self._profile = profile
-        self._database = load_dbc(profile.base.dbc)
-        self._codec = DbcCodec(self._database, profile)
-        feedback = (profile.base.speed, profile.base.steering)
+        self._codec, base = make_codec(profile), profile.base
+        feedback = (base.speed, base.steering, base.yaw_rate)
         self._signals = {name for each in feedback if each for name in each.signals}
         names = {name.partition(".")[0] for name in self._signals}
-        self._messages = {
-            (message.frame_id, message.is_extended_frame): message
-            for message in map(self._database.get_message_by_name, names)
-        }
+        messages = map(load_dbc(base.dbc).get_message_by_name, names) if names else ()
+        self._messages = {(each.frame_id, each.is_extended_frame): each for each in messages}
 
     def tasks(self) -> list[Task]:
         """A device without a port is a finding, so that the others can be checked meanwhile."""
         profile, report = self._profile, self.capture.readings.append
-        if profile.gnss.port and profile.imu.port and profile.base.port:
+        own_imu = profile.imu.protocol != "receiver"
+        if profile.gnss.port and (profile.imu.port or not own_imu) and profile.base.port:
             Devices(profile, report)  # opens nothing; refuses one port for two devices
         makers: dict[Device, Callable[[], Sensor | Bus]] = {
             "gnss": lambda: Sensor(
-                "gnss", profile.gnss, partial(GnssCodec, profile.gnss), report, self._keep
-            ),
-            "imu": lambda: Sensor(
-                "imu", profile.imu, partial(XsensCodec, profile.imu), report, self._keep
+                "gnss", profile.gnss, partial(ReceiverCodec, profile), report, self._keep
             ),
             "base": self._bus,
         }
+        if own_imu:
+            makers["imu"] = lambda: imu_sensor(profile.imu, report, self._keep)
         tasks: list[Task] = []
         for device, make in makers.items():
             try:
-                tasks.append(make().run)
+                tasks.append((opened := make()).run)
+                if isinstance(opened, BoardLine):
+                    tasks.append(partial(self._poll, opened))
             except UserError as error:
                 report(PortState(time.monotonic(), device, str(error)))
         return tasks
 
     def _bus(self) -> Bus:
         base, report = self._profile.base, self.capture.readings.append
-        BaseDriver(self._profile, report, self._keep)  # never run; refuses a misspelt port
         listener = Listener(
             on_frame=self._hear,
             on_state=lambda problem: report(PortState(time.monotonic(), "base", problem)),
             on_failure=lambda problem: None,
             on_bytes=self._keep,
         )
-        interface, _, channel = base.port.partition(":")
-        if interface == "slcan":
-            return SlcanBus(channel, base, listener)
-        return AdapterBus(interface, channel, base, listener)
+        return make_bus(base, listener)
+
+    async def _poll(self, line: BoardLine) -> None:
+        while True:
+            await asyncio.sleep(self._profile.base.repeat_s)
+            line.send(self._codec.encode(Command(engaged=False)))
 
     def _keep(self, channel: str, now: float, data: bytes) -> None:
         if device := _CHANNELS.get(channel):
@@ -102,7 +101,9 @@ class _Ear:
         # The codec drops impossible values, and those are what gives a wrong unit away.
         if message := self._messages.get((frame.identifier, frame.extended)):
             with suppress(DecodeError):
-                values = cast(dict[str, float], message.decode(frame.data, decode_choices=False))
+                values = cast(
+                    dict[str, float], message.decode(frame.data, False, allow_truncated=True)
+                )
                 for signal_name, value in values.items():
                     if (name := f"{message.name}.{signal_name}") in self._signals:
                         capture.peaks[name] = max(capture.peaks.get(name, 0.0), abs(value))
@@ -140,7 +141,10 @@ async def listen(
         if (data := capture.first_bytes.get(device)) and not speaker(data):
             say(f"Nothing from {port} decodes at {baud} baud; trying other rates.")
             for other in BAUDS:
-                if other != baud and speaker(await _sample(port, other, PROBE_S[device])) == device:
+                heard = (
+                    None if other == baud else speaker(await _sample(port, other, PROBE_S[device]))
+                )
+                if heard and heard.device == device:
                     capture.other_baud[device] = other
                     break
     return capture
@@ -153,7 +157,11 @@ def _held(capture: Capture) -> bool:
 
 def _worth_driving(capture: Capture) -> bool:
     has_rtk = any(fix.kind.startswith("rtk") for fix in capture.of(Fix))
-    return has_rtk and bool(capture.of(Inertial) and capture.peaks) and not _held(capture)
+    return (
+        has_rtk
+        and bool(capture.of(Inertial) and (capture.peaks or capture.of(SteeringAngle)))
+        and not _held(capture)
+    )
 
 
 async def _wait(

@@ -1,29 +1,61 @@
 """From a port to readings: does it open, do bytes come, do they decode, and how often?"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from drivers.base.agopengps import BoardReader
 from drivers.base.frames import TextReader
 from drivers.gnss.codec import MessageReader
+from drivers.imu.witmotion import CycleReader
 from drivers.imu.xsens import SampleReader
+from drivers.lines import NumberReader
 from drivers.readings import Device, Reading
 from profiles.schema import Profile
 from tools.doctor.capture import Capture, Check, Result
 
 IN_USE = "already in use"  # the serial transport's words for a port that is locked
 OPTIONS = {"gnss": "--gnss", "imu": "--imu", "base": "--can"}
-NOUNS = {"gnss": "a GNSS receiver", "imu": "an Xsens IMU", "base": "a CAN adapter"}
-_MESSAGES = {"gnss": "NMEA GGA or UBX NAV-PVT", "imu": "MTData2", "base": "CAN frames"}
 
 
-def speaker(data: bytes) -> Device | None:
+class Speaker(NamedTuple):
+    device: Device
+    protocol: str  # as the profile names it
+    noun: str
+    messages: str
+
+
+_RECEIVER = Speaker("gnss", "", "a GNSS receiver", "NMEA GGA, $PANDA, $PAOGI or UBX NAV-PVT")
+_XSENS = Speaker("imu", "xsens", "an Xsens IMU", "MTData2")
+_WITMOTION = Speaker("imu", "witmotion", "a WitMotion IMU", "its frames 51, 52 and 53")
+_NUMBERS = Speaker("imu", "one-axis", "a device that prints numbers", "one number a line")
+_CAN = Speaker("base", "dbc", "a CAN adapter", "CAN frames")
+_BOARD = Speaker("base", "agopengps", "an AgOpenGPS board", "PGN 253")
+
+
+def speaker(data: bytes) -> Speaker | None:
     """The kind of device whose messages these bytes hold."""
     if MessageReader().feed(data, 0.0):
-        return "gnss"
-    if len(SampleReader().feed(data, 0.0)) > 1:  # one might be chance: its checksum is weak
-        return "imu"
-    return "base" if TextReader().feed(data) else None
+        return _RECEIVER
+    # One of these might be chance: their checksums are weak.
+    if len(SampleReader().feed(data, 0.0)) > 1:
+        return _XSENS
+    if len(CycleReader().feed(data, 0.0)) > 1:
+        return _WITMOTION
+    if BoardReader().feed(data):
+        return _BOARD
+    if TextReader().feed(data):
+        return _CAN
+    return _NUMBERS if len(NumberReader().feed(data)) > 2 and data.isascii() else None
+
+
+def expected(device: Device, profile: Profile) -> Speaker:
+    if device == "imu":
+        return {"witmotion": _WITMOTION, "one-axis": _NUMBERS}.get(profile.imu.protocol, _XSENS)
+    if device == "base":
+        return _BOARD if profile.base.protocol == "agopengps" else _CAN
+    return _RECEIVER
 
 
 def check_port(capture: Capture, device: Device, profile: Profile) -> Check:
@@ -43,7 +75,7 @@ def check_port(capture: Capture, device: Device, profile: Profile) -> Check:
         advice = "It came and went. Check the cable, the plug and the device's power."
     elif "permission denied" in problem:
         advice = "Run `sudo usermod -aG dialout $USER`, and log in again."
-    elif device == "base" and not port.startswith("slcan:"):
+    elif expected(device, profile) == _CAN and not port.startswith("slcan:"):
         advice = "Check the adapter's name. For SocketCAN, `ip link` must show it as UP."
     else:
         advice = "Plug it in, and look for its name in /dev/serial/by-id."
@@ -52,13 +84,18 @@ def check_port(capture: Capture, device: Device, profile: Profile) -> Check:
 
 def check_data(capture: Capture, device: Device, profile: Profile) -> Check:
     name, data = f"{device}.data", capture.first_bytes.get(device, b"")
-    heard, wanted = speaker(data), _MESSAGES[device]
-    if heard == device:
+    heard, awaited = speaker(data), expected(device, profile)
+    wanted = awaited.messages
+    if heard == awaited:
         return Check(name, "ok", "bytes arrive and decode")
     if heard:
-        advice = f"The ports are mixed up: give this one to {OPTIONS[heard]}."
-        return Check(name, "failed", f"what arrives is from {NOUNS[heard]}", advice)
-    if device == "base" and not data.strip(b"\r\azZ"):
+        advice = f"The ports are mixed up: give this one to {OPTIONS[heard.device]}."
+        if heard.device == device:
+            advice = (
+                f'The profile expects {awaited.noun}: set {device}.protocol = "{heard.protocol}".'
+            )
+        return Check(name, "failed", f"what arrives is from {heard.noun}", advice)
+    if awaited == _CAN and not data.strip(b"\r\azZ"):
         advice = (
             f"Switch the base on. Check that its bus runs at {profile.base.bitrate} bit/s "
             "(base.bitrate), and the wiring and both terminators."
@@ -69,7 +106,7 @@ def check_data(capture: Capture, device: Device, profile: Profile) -> Check:
         return Check(name, "failed", "no bytes arrive", advice)
     if other := capture.other_baud.get(device):
         advice = f"They do at {other}: set {device}.baud = {other}."
-    elif device == "base":
+    elif awaited == _CAN:
         advice = "Set base.baud to the adapter's serial rate, and check that it speaks slcan."
     else:
         advice = f"Set {device}.baud to the device's own rate, and the device to send {wanted}."

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from math import acos, degrees, hypot
+from math import acos, degrees, hypot, radians
 
 import numpy as np
 
@@ -22,6 +22,13 @@ METRES_PER_DEGREE = 111_320
 LEVEL_DEG = 3.0
 STANDING_M_S = 0.05
 LISTED = 8
+_IMU_RATES = {
+    "xsens": (20, "Set the IMU to send its rate of turn at 50 or 100 Hz."),
+    "witmotion": (20, "Set imu.rate_hz = 50. Some models take it only from the maker's tool."),
+    "receiver": (10, "Set the board to send $PANDA or $PAOGI, and check that it finds its IMU."),
+}
+# A Hunter raises one of these when no program commands it; its documents differ on which.
+_HOST_LOST = ("Status.Faults = 4096", "Status.Faults = 512")
 
 
 def check_receiver(capture: Capture, profile: Profile) -> Iterator[Check]:
@@ -90,8 +97,9 @@ def _resolution(data: bytes) -> Iterator[Check]:
 
 def check_imu(capture: Capture, profile: Profile) -> Iterator[Check]:
     readings, timeout = capture.of(Inertial), profile.safety.sensor_timeout_s
-    advice = "Set the IMU to send its rate of turn at 50 or 100 Hz."
-    yield check_rate("imu.rate", readings, capture.end, 20, timeout, advice)
+    protocol = profile.imu.protocol
+    least_hz, advice = _IMU_RATES.get(protocol, _IMU_RATES["xsens"])
+    yield check_rate("imu.rate", readings, capture.end, least_hz, timeout, advice)
     if not (standing := capture.standing(Inertial)):
         return
     if _has_moved(capture):
@@ -100,15 +108,24 @@ def check_imu(capture: Capture, profile: Profile) -> Iterator[Check]:
         return
     forces = [each.acceleration for each in standing if each.acceleration]
     force = np.mean(forces, axis=0) if forces else None
-    yield _gravity(force)
+    if protocol in ("xsens", "witmotion"):
+        yield _gravity(force)
     tilts = [vertical(*each.tilt) for each in standing if each.tilt]
     up = np.mean(tilts, axis=0) if tilts else None
     if (best := up if force is None else force) is not None:
         yield _mounting(best, profile)
-    yield _tilt(up, force, len(tilts) / len(standing), profile.safety.require_tilt)
+    if protocol == "one-axis":
+        cost = f"{100 * profile.gnss.antenna_m[2] * radians(1):.1f} cm"
+        advice = f"Keep to level ground: each degree of side slope puts it {cost} off its path."
+        yield Check("imu.tilt", "warning", "a one-axis gyrometer has none", advice)
+    else:
+        yield _tilt(up, force, len(tilts) / len(standing), profile.safety.require_tilt)
     bias = np.degrees(np.mean([each.rates for each in standing], axis=0))
     found = "{:.2f}, {:.2f}, {:.2f} °/s about forward, left, up".format(*bias)
     advice = "Let it warm up at rest, then estimate its bias with the maker's tool."
+    if protocol == "one-axis":
+        zero = profile.imu.zero_counts + bias[2] / (profile.imu.deg_s_per_count or 1.0)
+        advice = f"Set imu.zero_counts = {zero:.5g}."
     yield _graded("imu.gyro_bias", float(np.abs(bias).max()), 0.6, 2.0, found, advice)
 
 
@@ -172,19 +189,18 @@ def _tilt(up: Array | None, force: Array | None, share: float, required: bool) -
 
 def check_base(capture: Capture, profile: Profile) -> Iterator[Check]:
     base, timeout = profile.base, profile.safety.sensor_timeout_s
-    assert base.speed is not None  # the mapping has been checked
-    assert base.steering is not None
+    if base.protocol == "agopengps":
+        yield from _board(capture, profile)
+        return
     fastest = 2 * profile.drive.max_speed_m_s + 1  # by hand it may go faster than the profile lets
+    angles = capture.of(SteeringAngle)
     for key, feedback, readings, limit, unit in (
         ("speed", base.speed, capture.of(Odometry), fastest, "m/s"),
-        (
-            "steering",
-            base.steering,
-            capture.of(SteeringAngle),
-            1.5 * profile.steering.max_angle,
-            "rad",
-        ),
+        ("steering", base.steering, angles, 1.5 * profile.steering.max_angle, "rad"),
+        ("yaw_rate", base.yaw_rate, angles, 2 * fastest / profile.body.track_m, "rad/s"),
     ):
+        if feedback is None:
+            continue
         signals = _feedback(capture, key, feedback, limit, unit)
         if key == "speed" and signals.result == "ok":
             signals = _creeping(capture) or signals
@@ -193,7 +209,18 @@ def check_base(capture: Capture, profile: Profile) -> Iterator[Check]:
             advice = "Set the base to report it at 20 Hz or more."
             yield check_rate(f"base.{key}_rate", readings, capture.end, 10, timeout, advice)
     if base.manual or base.faults:
-        yield _base_state(capture.of(BaseState))
+        yield _base_state(capture.of(BaseState), base.protocol)
+
+
+def _board(capture: Capture, profile: Profile) -> Iterator[Check]:
+    angles, lock = capture.of(SteeringAngle), profile.steering.max_angle_deg
+    advice = "It must answer each PGN 254 with a PGN 253. Check its firmware."
+    timeout = profile.safety.sensor_timeout_s
+    yield check_rate("base.steering_rate", angles, capture.end, 10, timeout, advice)
+    if angles:
+        peak = degrees(max(abs(each.angle) for each in angles))
+        advice = "Check the angle sensor's wires, and its zero and counts per degree in AgOpenGPS."
+        yield _graded("base.steering", peak, 1.1 * lock, 1.5 * lock, f"up to {peak:.1f}°", advice)
 
 
 def _feedback(capture: Capture, key: str, feedback: Feedback, limit: float, unit: str) -> Check:
@@ -219,11 +246,14 @@ def _creeping(capture: Capture) -> Check | None:
     return Check("base.speed", "failed", f"{speed:.2f} m/s while the machine stands", advice)
 
 
-def _base_state(states: list[BaseState]) -> Check:
+def _base_state(states: list[BaseState], protocol: str) -> Check:
     if not states:
         advice = "Check base.manual and base.faults against base.dbc."
         return Check("base.state", "failed", "its mode and faults never came", advice)
     if fault := next((state.fault for state in reversed(states) if state.fault), ""):
+        if protocol == "hunter" and fault in _HOST_LOST:
+            advice = "That should be its lost host, which clears once the daemon runs."
+            return Check("base.state", "warning", f"it reports {fault}", advice)
         advice = "Look it up in the base's manual, and clear it."
         return Check("base.state", "failed", f"it reports {fault}", advice)
     return Check("base.state", "ok", "no fault" + "; under manual control" * states[-1].manual)

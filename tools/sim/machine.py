@@ -10,6 +10,7 @@ from tools.sim.plant import STEP_S, Plant
 from tools.sim.scenarios import Scenario
 from tools.sim.scoring import Scorer
 from tools.sim.sensors import Sensors
+from tools.sim.skid_steer import SkidSteer
 
 STEPS_PER_TICK = 5
 
@@ -18,7 +19,8 @@ class Machine:
     """Machines whose scenarios have the same ground and origin stand in one world."""
 
     def __init__(self, scenario: Scenario, profile: Profile, seed: int, name: str = "r1") -> None:
-        self.plant = Plant(profile, scenario.quirks, scenario.ground, scenario.start)
+        plant = SkidSteer if profile.base.yaw_rate else Plant
+        self.plant = plant(profile, scenario.quirks, scenario.ground, scenario.start)
         self.scorer = Scorer(
             scenario.course, scenario.offset_m, scenario.settling_m, scenario.point
         )

@@ -137,6 +137,10 @@ class Plant:
             trailer=self._trailer.axle if self._trailer else None,
         )
 
+    @property
+    def commanded(self) -> Command:
+        return self._command
+
     def command(self, command: Command) -> None:
         if not self.damage.deaf:
             self._command, self._commanded_at = command, self.truth.time

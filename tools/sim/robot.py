@@ -1,6 +1,6 @@
 """A simulated machine with the real pilot aboard, stepped one tick at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -113,7 +113,7 @@ class SimulatedRobot(Ticking):
 
     def tick(self) -> Outputs:
         """Move for one period under the last command, then let the pilot decide."""
-        sensed = (self.tamper(each) for _ in range(STEPS_PER_TICK) for each in self.machine.step())
+        sensed = map(self.tamper, self._sense())
         readings = (*self._injected, *(reading for reading in sensed if reading is not None))
         damage, job = self.machine.plant.damage, self.pilot.job
         if damage.frozen:
@@ -128,10 +128,17 @@ class SimulatedRobot(Ticking):
         self.outputs = self._decide(inputs)
         return self.outputs
 
+    def _sense(self) -> Iterator[Reading]:
+        for _ in range(STEPS_PER_TICK):
+            yield from self.machine.step()
+
+    def _actuate(self, command: Command) -> None:
+        self.machine.plant.command(self.by_hand or command)
+
     def _decide(self, inputs: Inputs) -> Outputs:
         outputs = self.pilot.step(self._by_own_clock(inputs))
         self.planner.ask(self.pilot.job, outputs.requests)
-        self.machine.plant.command(self.by_hand or outputs.command)
+        self._actuate(outputs.command)
         if self.machine.plant.damage.deaf:
             self.inject(SendFailure(inputs.time, "the adapter refused a frame"))
         self.events += [(inputs.time, event) for event in outputs.events]

@@ -13,6 +13,7 @@ from agent.geometry.fitting import fit_route
 from agent.pilot.orders import FollowJob, Start
 from agent.pilot.tick import Event, Outputs
 from profiles.schema import Profile
+from tools.bench.wired import WiredRobot, needs_wiring
 from tools.sim import fences
 from tools.sim.injections import INJECTIONS
 from tools.sim.robot import SimulatedRobot
@@ -79,8 +80,8 @@ class Run(Struct, frozen=True):
 
 def job_for(scenario: Scenario, profile: Profile, seed: int = 0) -> FollowJob:
     """The job that `follow` would make of the scenario's path."""
-    route = scenario.route or fit_route(scenario.waypoints(seed), profile)
-    check_route(route, profile, scenario.offset_m)
+    route = scenario.route or fit_route(scenario.waypoints(seed), profile, scenario.point)
+    check_route(route, profile, scenario.offset_m, scenario.point)
     watched = any(INJECTIONS[fault.name].damage.link_cut for fault in scenario.faults)
     job = FollowJob(
         id=f"{scenario.name}-{seed}",
@@ -108,7 +109,8 @@ def simulate(
     """
     began = perf_counter()
     job = job_for(scenario, profile, seed)
-    robot = SimulatedRobot(scenario, profile, seed, machine_profile=machine_profile)
+    kind = WiredRobot if needs_wiring(profile) else SimulatedRobot
+    robot = kind(scenario, profile, seed, machine_profile=machine_profile)
     ready = robot.run_until(lambda: robot.status.ready, _READY_WITHIN_S)
     robot.order(Start(job=job))
     answer = robot.tick().answers[0]

@@ -1,0 +1,105 @@
+"""AgileX Hunter, CAN protocol v2: the mapping, with the control mode and parking brake round it.
+
+Frame 431, which would make the present steering position the zero, is never sent.
+"""
+
+from cantools.database import Database
+from msgspec.structs import replace
+
+from drivers.base.dbc import DbcCodec
+from drivers.base.frames import Frame
+from drivers.base.handshake import Handshake
+from drivers.readings import BaseState, Command, Odometry, Reading
+from profiles.errors import UserError
+from profiles.schema import Profile
+
+_BRAKE, _STATUS, _MODE, _SET_ZERO = 0x131, 0x211, 0x421, 0x431
+_STANDBY, _CAN_MODE = 0, 1
+_AT_REST_M_S = 0.02
+_PARKS_AFTER_S = 2.0  # longer than the pause at a change of direction
+_STATUS_SILENCE_S = 1.0
+_MODE_TROUBLE = {"": "", "refused": "it does not enter CAN mode", "lost": "it left CAN mode"}
+_BRAKE_TROUBLE = {
+    "": "",
+    "refused": "its parking brake does not release",
+    "lost": "its parking brake came on",
+}
+
+
+class HunterCodec:
+    def __init__(self, database: Database, profile: Profile) -> None:
+        self._mapping, self._settings = DbcCodec(database, profile), profile.base
+        if any(frame.identifier == _SET_ZERO for frame in self._mapping.encode(Command())):
+            raise UserError("base.send: frame 431 resets a Hunter's steering zero; leave it out")
+        self._control = Handshake(profile.base.handshake_s)
+        self._release = Handshake(profile.base.handshake_s)
+        self._mode: int | None = None
+        self._braked = self._driven = False
+        self._rest_since: float | None = None
+        self._rested_s: float | None = None  # None while it moves, or is told to
+        self._status_at: float | None = None
+        self._asked: Frame | None = None  # since the last status
+
+    def encode(self, command: Command) -> list[Frame]:
+        frames = self._mapping.encode(command)  # first: it refuses what is no command
+        self._driven = command.engaged and command.speed != 0
+        self._control.want(command.engaged, let_go=not self._driven)
+        self._release.want(self._driven and self._control.open, let_go=not self._driven)
+        if self._driven:
+            self._rest_since = self._rested_s = None
+        if not self._release.open:
+            frames = self._mapping.encode(replace(command, speed=0.0))
+        if (request := self._request(command.engaged)) and request != self._asked:
+            self._asked = request
+            frames.insert(0, request)
+        # Motion frames go on in standby too, or the base would flag a lost host.
+        return frames
+
+    def _request(self, engaged: bool) -> Frame | None:
+        if self._mode == _STANDBY and engaged:
+            return self._frame(_MODE, _CAN_MODE)
+        if self._mode != _CAN_MODE:
+            return None
+        if self._driven:
+            return self._frame(_BRAKE, 0) if self._braked and self._control.open else None
+        if self._rested_s is None:
+            return None
+        if self._settings.parking_brake and not self._braked:
+            due = not engaged or self._rested_s > _PARKS_AFTER_S
+            return self._frame(_BRAKE, 1) if due else None
+        return None if engaged else self._frame(_MODE, _STANDBY)
+
+    def _frame(self, identifier: int, value: int) -> Frame:
+        return Frame(identifier, bytes([value]).ljust(self._settings.request_bytes, b"\0"))
+
+    def decode(self, frame: Frame, time: float) -> list[Reading]:
+        if (frame.identifier, frame.extended, len(frame.data)) == (_STATUS, False, 8):
+            self._mode, self._status_at, self._asked = frame.data[1], time, None
+            self._braked = self._settings.parking_brake and frame.data[6] == 1
+            self._control.hear(self._mode == _CAN_MODE, time)
+            self._release.hear(not self._braked, time)
+        readings: list[Reading] = []
+        for reading in self._mapping.decode(frame, time):
+            readings.append(self._with_trouble(reading))
+            if isinstance(reading, Odometry):
+                readings += self._note_speed(reading)
+        return readings
+
+    def _with_trouble(self, reading: Reading) -> Reading:
+        if not isinstance(reading, BaseState) or reading.manual or reading.fault:
+            return reading
+        trouble = _MODE_TROUBLE[self._control.trouble] or _BRAKE_TROUBLE[self._release.trouble]
+        return replace(reading, fault=trouble)
+
+    def _note_speed(self, wheels: Odometry) -> list[BaseState]:
+        if self._driven or abs(wheels.speed) > _AT_REST_M_S:
+            self._rest_since = self._rested_s = None
+        else:
+            self._rest_since = wheels.time if self._rest_since is None else self._rest_since
+            self._rested_s = wheels.time - self._rest_since
+        self._status_at = wheels.time if self._status_at is None else self._status_at
+        if wheels.time - self._status_at <= _STATUS_SILENCE_S:
+            return []
+        self._mode = None
+        self._control.hear(False, wheels.time)
+        return [BaseState(wheels.time, fault="its status frame 211 does not come")]

@@ -1,0 +1,19 @@
+"""One number a line, as a microcontroller prints it."""
+
+import re
+
+_NUMBER = re.compile(rb"\s*([-+]?\d{1,9}(?:\.\d{1,9})?)\s*")
+_LONGEST_LINE = 64
+
+
+class NumberReader:
+    """Other lines are passed over."""
+
+    def __init__(self) -> None:
+        self._pending = b"?"  # the first line may have lost its first digits
+
+    def feed(self, data: bytes) -> list[float]:
+        *lines, self._pending = re.split(rb"[\r\n]", self._pending + data)
+        if len(self._pending) > _LONGEST_LINE:
+            self._pending = b"?"
+        return [float(found[1]) for line in lines if (found := _NUMBER.fullmatch(line))]
