@@ -193,7 +193,10 @@ class PoseFilter(Struct):
                 rows[2:4, SCALE] = _turn(state[YAW], self.motion.wheel_speed, 0.0)
                 rows[2:4, COMPLIANCE] = -self.load * sideways
                 rows[2:4, DRIFT] = sideways
-                rows[2:4, LATENCY] = -change[0], -change[1]
+                # On a steady run the acceleration is the wheels' noise, which is in the miss too,
+                # and would push the latency up for ever.
+                clear = self.acceleration if abs(self.acceleration) > 0.3 else 0.0
+                rows[2:4, LATENCY] = _turn(state[YAW], -clear, -speed * turning)
                 # A rocking mast moves fast, and a small error of timing shows in its speed.
                 sway = hypot(*self.motion.rates[:2]) * profile.gnss.antenna_m[2]
                 used, errors = [*used, 2, 3], errors + misses

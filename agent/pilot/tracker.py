@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from agent.control import hitch_laws, lenain, preview, speed
 from agent.control.approach import plan_approach
+from agent.control.baselines import BASELINES
 from agent.control.lenain import CurvatureServo
 from agent.control.pacer import Pacer, coasts_to_end
 from agent.control.tracking import Tracking, steering_for, track
@@ -105,6 +106,7 @@ class Tracker(Struct):
         self.leg, self.direction, self.distance = leg, direction, distance
         self.phase, self.phase_time, self.detour = "aiming", 0.0, None
         self.pacer.reference, self.crept, self.checkpoint = 0.0, 0.0, None
+        self.commanded = 0.0
 
     def shorten(self, metres: float) -> None:
         """The leg has lost this much of its beginning."""
@@ -178,6 +180,8 @@ class Tracker(Struct):
             steering = steering_for(curvature, self.direction, estimate, profile)
             self.servo = CurvatureServo(steering, steering)
             return steering
+        if profile.control.law in BASELINES and not hitched:  # they would fold a trailer
+            return BASELINES[profile.control.law](lane, self.direction, estimate, profile)
         if not by_paper:
             return preview.steer(tracking, lane, towed, limits, estimate, profile)
         held = (

@@ -14,6 +14,7 @@ class Measurement(Struct, frozen=True):
     table: Table
     rows: Sequence[Struct]  # the same for machines: these are the keys of `--json`
     misses: Sequence[str] = ()  # a sentence for each limit that was missed
+    headline: Mapping[str, float | None] = {}  # top-level keys of `--json`
 
 
 Part = Callable[[int, Progress], Measurement]  # it is given a seed

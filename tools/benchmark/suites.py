@@ -1,9 +1,23 @@
 """The table of suites. A new one is its modules, and an entry here."""
 
-from tools.benchmark import team_accuracy, team_cost, team_cuts
+from tools.benchmark import (
+    margin,
+    team_accuracy,
+    team_cost,
+    team_cuts,
+    terrain_cost,
+    terrain_physics,
+    tick_cost,
+    tracking,
+)
 from tools.benchmark.suite import Suite
 
+DEFAULT_SUITE = "tracking"
 SUITES = {
+    DEFAULT_SUITE: Suite(
+        "the default law against tuned baselines, its margin, and the time of a tick",
+        {"laws": tracking.laws, "margin": margin.margins, "ticks": tick_cost.ticks},
+    ),
     "formation": Suite(
         "gaps over a lossy WLAN and down a column, cuts of the link, and the cost of peers",
         {
@@ -12,5 +26,9 @@ SUITES = {
             "cuts": team_cuts.cuts,
             "cost": team_cost.cost,
         },
+    ),
+    "terrain": Suite(
+        "the time of a tick with a map, and 100 rough fields in MuJoCo (about 5 minutes)",
+        {"ticks": terrain_cost.ticks, "physics": terrain_physics.physics},
     ),
 }

@@ -7,7 +7,7 @@ import typer
 
 from profiles.errors import UserError
 from profiles.text import quoted
-from tools.benchmark.suites import SUITES
+from tools.benchmark.suites import DEFAULT_SUITE, SUITES
 from tools.cli.terminal import ProgressLine
 
 RESULT_FORMAT = 1
@@ -15,8 +15,8 @@ RESULT_FORMAT = 1
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(metavar="SUITE", help="Leave it out to list them.")
-    ] = None,
+        str, typer.Argument(metavar="SUITE", help=f"One of: {', '.join(SUITES)}.")
+    ] = DEFAULT_SUITE,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     only: Annotated[
         list[str] | None, typer.Option(metavar="PART", help="Run only this part. Repeatable.")
@@ -24,18 +24,15 @@ def command(
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="Chooses the noise.")] = 0,
 ) -> None:
     """Measure the documented figures in the simulator, and fail if a limit is missed."""
-    catalogue = "\n".join(f"  {key:<13} {suite.summary}" for key, suite in SUITES.items())
-    if name is None and not as_json:
-        print(f"Usage: fieldflock benchmark SUITE [OPTIONS]\n\nSuites:\n{catalogue}")
-        return
-    if name is None or name.lower() not in SUITES:
-        wrong = f"there is no suite {quoted(name)}. " if name else ""
-        raise UserError(f"{wrong}Name one of:\n{catalogue}")
+    if name.lower() not in SUITES:
+        catalogue = "\n".join(f"  {key:<13} {suite.summary}" for key, suite in SUITES.items())
+        raise UserError(f"there is no suite {quoted(name)}. Name one of:\n{catalogue}")
     parts, wanted = SUITES[name.lower()].parts, [part.lower() for part in only or ()]
     for part in wanted:
         if part not in parts:
             raise UserError(f"--only takes one of {', '.join(parts)}, not {quoted(part)}")
     progress, rows, misses = ProgressLine(), {}, list[str]()
+    headline: dict[str, float | None] = {}
     for key in (key for key in parts if key in wanted or not wanted):
         try:
             measured = parts[key](seed, lambda text: progress.show(f"Simulating {text}"))
@@ -43,11 +40,15 @@ def command(
             progress.clear()
         rows[key] = measured.rows
         misses += measured.misses
+        headline |= measured.headline
         if not as_json:
             print(f"{measured.title} (simulated)\n\n{measured.table.as_text()}\n", flush=True)
     if as_json:
         result = {"format": RESULT_FORMAT, "suite": name.lower(), "seed": seed}
-        print(msgspec.json.encode(result | {"misses": misses, "parts": rows}).decode())
+        print(msgspec.json.encode(result | headline | {"misses": misses, "parts": rows}).decode())
+    else:
+        for key, value in headline.items():
+            print(f"{key}: {'-' if value is None else f'{value:.3g}'}")
     if misses:
         raise UserError("\n  ".join(["limits were missed:", *misses]))
     if not as_json:

@@ -32,9 +32,9 @@ def _travelled(run: Run) -> Array:
     return run.trace(lambda mark: mark.travelled_m)
 
 
-def error_table(runs: Mapping[str, Run]) -> Table:
+def error_table(runs: Mapping[str, Run], heading: str = "Steering law") -> Table:
     return Table(
-        ("Steering law", "rms", "p95", "worst", "at the end", "outcome"),
+        (heading, "rms", "p95", "worst", "at the end", "outcome"),
         [
             (
                 label,
@@ -70,7 +70,10 @@ def _map(run: Run) -> Picture:
         Area(f"{patch.grip:.0%} grip", patch.east, patch.north, patch.radius_m)
         for patch in run.scenario.ground.patches
     ]
-    return plot_map([course, driven], "From above. The dot is where the robot was parked.", areas)
+    tracks = [course, driven]
+    if towed := [mark.truth.trailer for mark in run.marks if mark.truth.trailer]:
+        tracks.append(Series("the trailer's axle", *np.array(towed).T))
+    return plot_map(tracks, "From above. The dot is where the robot was parked.", areas)
 
 
 def _traces(run: Run) -> list[Block]:

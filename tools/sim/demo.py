@@ -3,16 +3,19 @@
 from collections.abc import Callable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from profiles.loader import load_profile, override
 from tools.report.page import Chapter, Table
 from tools.sim.chapters import error_plot, error_table, run_chapter
 from tools.sim.run import simulate
-from tools.sim.scenarios import SCENARIOS
+from tools.sim.scenarios import SCENARIOS, TERRAIN_SCENARIOS, find_scenario
 from tools.sim.summary import team_outcome, team_table
 from tools.sim.team_chapters import team_chapter
 from tools.sim.team_run import TeamRun
 from tools.sim.team_scenarios import TEAM_SCENARIOS
+from tools.sim.terrain import terrain_rows
+from tools.sim.terrain_chapters import terrain_chapter
 from tools.sim.wlan import POOR_LINK
 
 DEFAULT_LAW = "default (preview)"
@@ -77,7 +80,41 @@ def formation() -> Showing:
     )
 
 
+def avoidance() -> Showing:
+    scenario = TERRAIN_SCENARIOS["hollow"]
+    run = simulate(scenario, load_profile(scenario.profile))
+    chapter = terrain_chapter(
+        "Round a hollow at 5 m/s",
+        "A 420 kg robot has an elevation map of its corridor. When its line is blocked it weighs "
+        "21 ways across the corridor, takes the cheapest, and returns once the way back is clear "
+        "(Debain et al. 2010). Run it again with: fieldflock sim hollow",
+        run,
+    )
+    assert run.result.terrain is not None
+    table = Table(("Figure", "true value"), terrain_rows(run.result.terrain))
+    return Showing(table, [chapter], "" if run.result.as_expected else run.outcome)
+
+
+def trailer_turn() -> Showing:
+    labels = {"trailer-turn": "hitch angle regulated", "trailer-on-line": "trailer on its line"}
+    profile = load_profile("aroco-trailer")
+    runs = {label: simulate(find_scenario(name), profile) for name, label in labels.items()}
+    chapter = run_chapter(
+        "A headland turn with a trailer",
+        "At the end of its track the robot swings out, stops, reverses with its trailer folded to "
+        "about 50°, stops again and drives onto the next track, 2 m away. The table has both "
+        "reversing strategies, each scored at the axle that it keeps on the line. "
+        "Try: fieldflock sim trailer-turn",
+        runs[labels["trailer-turn"]],
+    )
+    table = error_table(runs, "Strategy")
+    failure = next((run.outcome for run in runs.values() if not run.result.as_expected), "")
+    return Showing(table, [replace(chapter, blocks=[*chapter.blocks, table])], failure)
+
+
 PARTS: dict[str, Callable[[], Showing]] = {
     "Lateral error of one robot on a slippery side slope": path_following,
     f"Errors of a formation whose leader is stopped, with {POOR_LINK}": formation,
+    "Lateral error through a headland turn with a trailer": trailer_turn,
+    "One robot going round a hollow on its path at 5 m/s": avoidance,
 }
