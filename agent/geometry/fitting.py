@@ -39,6 +39,15 @@ def fit_route(waypoints: Waypoints, profile: Profile, point: str = "axle") -> Ro
 def fit_path(waypoints: Waypoints, profile: Profile, point: str = "axle") -> tuple[Route, Array]:
     """The route, and how far along it each waypoint lies."""
     checked_point(point, profile)
+    route, along = fit_shape(waypoints, *turning(profile, point), profile.control.cruise_speed_m_s)
+    check_route(route, profile, point=point)
+    return route, along
+
+
+def fit_shape(
+    waypoints: Waypoints, corner_radius: float, max_curvature: float, cruise_speed: float
+) -> tuple[Route, Array]:
+    """As `fit_path`, but not yet checked against a machine."""
     count = len(waypoints.lat)
     if not 2 <= count <= MAX_POINTS:
         raise UserError(
@@ -58,16 +67,17 @@ def fit_path(waypoints: Waypoints, profile: Profile, point: str = "axle") -> tup
             raise PointError(spans[MAX_LEGS].first, f"the path passes its limit of {MAX_LEGS} legs")
         for span in spans:
             first = span.first
-            leg, distances = _fit_leg(points, speed, span, profile, rounding, point)
+            leg, distances = _fit_leg(
+                points, speed, span, (corner_radius, max_curvature), cruise_speed, rounding
+            )
             legs.append(leg)
             along[first : span.last + 1] = start + distances
             start += leg.length
     except PointError as error:
         index = first + error.index
-        position = f"{waypoints.lat[index]:.7f}, {waypoints.lon[index]:.7f}"
-        raise UserError(f"{waypoints.place(index)} ({position}): {error}.") from None
+        position = f" ({waypoints.lat[index]:.7f}, {waypoints.lon[index]:.7f})" * waypoints.placed
+        raise UserError(f"{waypoints.place(index)}{position}: {error}.") from None
     route = Route(origin, tuple(legs))
-    check_route(route, profile, point=point)
     return route, np.minimum(along, route.length)
 
 
@@ -105,7 +115,7 @@ def _rounding_noise(waypoints: Waypoints) -> float:
     return 0.0
 
 
-def _turning(profile: Profile, point: str) -> tuple[float, float]:
+def turning(profile: Profile, point: str) -> tuple[float, float]:
     """The radius from which corners are rounded, and the most curvature that the line may have."""
     radius, trailer = 1 / profile.max_curvature, profile.trailer
     if point == "axle" or trailer is None:
@@ -117,12 +127,17 @@ def _turning(profile: Profile, point: str) -> tuple[float, float]:
 
 
 def _fit_leg(
-    points: Points, speed: Array, span: Span, profile: Profile, rounding: float, point: str
+    points: Points,
+    speed: Array,
+    span: Span,
+    turns: tuple[float, float],
+    cruise_speed: float,
+    rounding: float,
 ) -> tuple[Leg, Array]:
     points, speed = points[span.first : span.last + 1], speed[span.first : span.last + 1]
     if len(anchors(points)) == 2 and abs(points[-1] - points[0]) < SHORTEST_LEG:
         raise PointError(0, f"the path goes less than {SHORTEST_LEG:g} m from here")
-    corner_radius, max_curvature = _turning(profile, point)
+    corner_radius, max_curvature = turns
     outline = fill_lines(points, corner_radius)
     spline, distances, start, end = smooth(outline, max_curvature, rounding)
     places = np.maximum.accumulate(np.interp(np.arange(len(points)), outline.source, distances))
@@ -136,7 +151,7 @@ def _fit_leg(
     if len(stated):
         wanted = np.maximum(np.interp(parameters, places[stated], np.abs(speed[stated])), SLOWEST)
     else:
-        wanted = np.full(steps + 1, profile.control.cruise_speed_m_s)
+        wanted = np.full(steps + 1, cruise_speed)
     course = np.unwrap(np.angle(velocity))
     columns = position.real, position.imag, course, curvature_of(velocity, acceleration), wanted
     leg = make_leg(span.direction, arcs[-1] / steps, np.column_stack(columns))

@@ -13,15 +13,21 @@ class Waypoints:
     lat: Array
     lon: Array
     speed: Array | None = None  # m/s, negative in reverse; zero or nan says nothing of the path
-    places: Sequence[int] | None = None  # each point's line in its file
+    places: Sequence[int] | None = None  # each point's line in its file; 0 if unknown
     source: str = ""  # the file's name
     work: Array | None = None  # 1 where the implement is on; a stretch needs it at both ends
     point: str | None = None  # which axle the line is for, if the file says
     fenced: bool = False  # the file is a plan that holds its boundary
+    placed: bool = True  # False for metres with no origin, which stand round 0° N, 0° E
+    anchor: tuple[float, float, float] | None = None  # latitude, longitude, height of its plane
+    notes: tuple[str, ...] = ()  # what the reader assumed or left out
 
     def place(self, index: int) -> str:
         """Where a user finds this point."""
-        place = f"point {index + 1}" if self.places is None else f"line {self.places[index]}"
+        place = f"point {index + 1}"
+        if self.places is not None and (line := self.places[index]):
+            around = self.places[max(index - 1, 0) : index + 2]
+            place = f"line {line}, {place}" if list(around).count(line) > 1 else f"line {line}"
         return f"{self.source}, {place}" if self.source else place
 
 

@@ -71,9 +71,10 @@ def command(
 
 
 def _arrange(formation: Formation, crew: Crew, action: Action | None) -> None:
+    from tools.cli.terrain_options import warn
     from tools.formation.muster import Muster
 
-    muster = Muster(formation, crew)
+    muster = Muster(formation, crew, warn)
     if action is None and muster.under_way and not muster.driving:
         raise UserError("The team is stopped on this job. Say resume, reshape, cancel or start.")
     if action == Action.START or (action != Action.RESHAPE and not muster.under_way):

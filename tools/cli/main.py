@@ -16,7 +16,7 @@ VERBS = {
     "Try it": ("demo", "sim", "bench", "benchmark"),
     "Set up": ("run", "profile", "doctor", "calibrate", "service", "keys"),
     "Work": ("record", "follow", "formation", "stop", "resume", "cancel", "centre"),
-    "Plan": ("plan", "terrain"),
+    "Plan": ("path", "plan", "terrain"),
     "Inspect": ("status", "watch", "map", "logs", "report", "replay", "decode"),
 }
 

@@ -16,6 +16,7 @@ from profiles.errors import UserError
 from profiles.loader import load_profile
 from profiles.schema import Profile
 from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terrain_options import warn
 from tools.formats.ab_lines import read_ab_line
 from tools.formats.boundaries import read_boundary, read_fence
 from tools.formats.plan_writing import holds_all, plan_text
@@ -63,7 +64,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace files that e
 
 @command.command()
 def turn(
-    track: Annotated[Path, typer.Argument(help="The path to turn at the end of: CSV or GeoJSON.")],
+    track: Annotated[Path, typer.Argument(help="The path to turn at the end of.")],
     spacing: Annotated[
         float, typer.Option(metavar="M", help="Come back this far to the left; negative is right.")
     ],
@@ -83,7 +84,7 @@ def turn(
     _check_range("--spacing", spacing, -WIDEST_SPACING_M, WIDEST_SPACING_M, "m")
     _check_options(machine, point, speed, output, draw)
     check_destinations([output, *filter(None, [draw])], [track], force)
-    route = job_parts(track, machine, point).route
+    route = job_parts(track, machine, point, warn).route
     plan = plan_turn(route, machine, spacing, kind, point, speed)
     report = report_turn(plan, str(output), spacing, point)
     contents = {output: plan_text(output, plan.line, route.origin, point).encode()}
@@ -100,7 +101,7 @@ def turn(
 
 @command.command()
 def field(
-    boundary: Annotated[Path, typer.Argument(help="A polygon, holes and all: GeoJSON or CSV.")],
+    boundary: Annotated[Path, typer.Argument(help="The field's boundary, holes and all.")],
     width: Annotated[float, typer.Option(metavar="M", help="That one robot works in a pass.")],
     output: Output,
     profile: ProfileOption = "aroco",

@@ -23,6 +23,7 @@ from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.formation.crew import Crew, refusal
 from tools.formats.formation import Formation
+from tools.formats.paths import Warn
 from tools.jobs import new_id, path_job, trail_job
 
 SAME_SLOT = 0.005  # m
@@ -34,13 +35,13 @@ WALKING_PACE = 1.5  # m/s, for a leader driven by hand whose speed is not stated
 class Muster:
     """A file, and the team as it is just now."""
 
-    def __init__(self, formation: Formation, crew: Crew) -> None:
+    def __init__(self, formation: Formation, crew: Crew, warn: Warn | None = None) -> None:
         self._formation, self._crew = formation, crew
         headline = "Not every robot can be asked, so no order was given."
         self._profiles = crew.each(crew.names, lambda name: crew.robot(name).profile(), headline)
         self._job: FollowJob | None = None
         if formation.path:
-            self._job = path_job(formation.path, self._least_agile(), fence=formation.fence)
+            self._job = path_job(formation.path, self._least_agile(), None, formation.fence, warn)
             if self._job.point != "axle":
                 raise UserError(
                     f"{formation.path} is planned for a trailer; a team's is for axles."

@@ -1,5 +1,6 @@
 """Reads the boundary of a field or a geofence: one polygon, with or without holes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +14,8 @@ from agent.geometry.geodesy import to_globe, to_plane
 from agent.geometry.route import Fence, Origin
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
-from tools.formats import geojson, path_csv
-from tools.formats.coordinates import check_count, check_positions
-from tools.formats.table import Format, is_json, is_table, read_any
+from tools.formats.coordinates import check_count, check_ring_strays
+from tools.formats.reading import placed, read_contents
 
 LEAST_AREA = 0.01  # m²; a ring of less is a line
 THINNING = 0.02  # m that a boundary of too many points may move as some are dropped
@@ -40,38 +40,17 @@ class Boundary:
         return shapely.Polygon(outer, holes)
 
 
-def _geojson_rings(text: str, source: str) -> list[Waypoints]:
-    match geojson.only_shape(text, source, "Polygon", "polygons").parts:
-        case [[*rings]] if rings and all(isinstance(ring, list) for ring in rings):
-            pass
-        case [_, _, *more]:
-            raise UserError(
-                f"{source}: its MultiPolygon holds {len(more) + 2} polygons. Keep one in a file."
-            )
-        case _:
-            raise UserError(f"{source}: the polygon's coordinates are not a list of rings.")
-    if len(rings) > MAX_RINGS:
-        raise UserError(f"{source} has {len(rings)} rings; the limit is {MAX_RINGS}.")
-    check_count(sum(map(len, rings)), source)
-    found = []
-    for number, positions in enumerate(rings):
-        name = f"{source}, hole {number}" if number else source
-        found.append(Waypoints(*geojson.latitudes_and_longitudes(positions, name), source=name))
-        check_positions(found[-1], geojson.ORDER)
-    return found
-
-
-def _csv_rings(text: str, source: str) -> list[Waypoints]:
-    ring = path_csv.parse_points(text, source, with_speeds=False)
-    check_positions(ring, path_csv.ORDER)
-    return [ring]
-
-
-FORMATS = (Format("GeoJSON", is_json, _geojson_rings), Format("CSV", is_table, _csv_rings))
-
-
 def read_boundary(file: Path) -> Boundary:
-    rings = read_any(file, FORMATS, "boundary")
+    """`file` may end in `#CHOICE` and `@LAT,LON`."""
+    contents = read_contents(file, with_speeds=False)
+    return boundary_of([placed(ring, contents) for ring in contents.boundary().read()])
+
+
+def boundary_of(rings: Sequence[Waypoints]) -> Boundary:
+    """The outer ring, then the holes."""
+    if len(rings) > MAX_RINGS:
+        raise UserError(f"{rings[0].source} has {len(rings)} rings; the limit is {MAX_RINGS}.")
+    check_count(sum(len(ring.lat) for ring in rings), rings[0].source)
     corners = [_corners(ring) for ring in rings]
     origin = Origin(*corners[0][0].tolist())
     for ring in rings:
@@ -99,7 +78,10 @@ def read_boundary(file: Path) -> Boundary:
 
 def read_fence(file: Path, origin: Origin) -> Fence:
     """The boundary in the plane of a route."""
-    boundary = read_boundary(file)
+    return fence_of(read_boundary(file), file, origin)
+
+
+def fence_of(boundary: Boundary, file: Path, origin: Origin) -> Fence:
     rings = [_in_plane(ring, origin) for ring in boundary.rings]
     if not all((np.abs(ring) <= MAX_REACH).all() for ring in rings):
         lat, lon = boundary.outer[0]
@@ -121,7 +103,9 @@ def read_fence(file: Path, origin: Origin) -> Fence:
 def _corners(ring: Waypoints) -> Array:
     """Without a point that repeats the next, as the last does in a closed ring."""
     points = np.column_stack([ring.lat, ring.lon])
-    corners: Array = points[(points != np.roll(points, -1, axis=0)).any(axis=1)]
+    distinct = np.asarray((points != np.roll(points, -1, axis=0)).any(axis=1))
+    check_ring_strays(ring, distinct)
+    corners: Array = points[distinct]
     if len(corners) < 3:
         raise UserError(f"{ring.source} has fewer than three different points; a ring needs three.")
     return corners
@@ -131,7 +115,7 @@ def _in_plane(ring: Array, origin: Origin) -> Array:
     return np.column_stack(to_plane(origin, ring[:, 0], ring[:, 1]))
 
 
-def _nearest_place(rings: list[Waypoints], origin: Origin, point: complex) -> str:
+def _nearest_place(rings: Sequence[Waypoints], origin: Origin, point: complex) -> str:
     nearest = []
     for ring in rings:
         east, north = to_plane(origin, ring.lat, ring.lon)

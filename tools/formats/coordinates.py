@@ -1,11 +1,53 @@
 """The checks that points from every format go through."""
 
-import numpy as np
+import unicodedata
+from math import isfinite, nan
 
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.geometry.arrays import Array
 from agent.geometry.waypoints import MAX_POINTS, Waypoints
 from profiles.errors import UserError
+from profiles.text import quoted
 
 FASTEST = 15.0  # m/s; no profile allows more, so beyond this the column holds something else
+UNSTATED_SPEED = 1.0  # m/s, where a file gives a direction and no speed to carry its sign
+EARTH_RADIUS = 6_371_000.0  # m
+LEAST_LEAP = 5.0  # m; smaller strays are for the fit to find, which measures the noise
+LEAP_RATIO = 10.0  # to the steps around it; twice this for a ring, which may have a sharp corner
+END_LEAP, END_RATIO = 5000.0, 100.0  # m, and to the longest other step
+
+
+def number(cell: str, meaning: str) -> float:
+    """A number as people type it, or a ValueError with words for the user."""
+    try:
+        value = float(cell)
+    except ValueError:
+        plain = unicodedata.normalize("NFKC", cell).strip().lstrip("'").rstrip("°")
+        try:
+            value = float(plain.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            value = nan
+    if not isfinite(value) or "_" in cell:
+        raise ValueError(f"the {meaning} {quoted(cell)} is not a decimal number")
+    return value
+
+
+def steps_of(lat: Array, lon: Array, stride: int = 1) -> Array:
+    """Metres from each point to the one `stride` further on, within 0.5 %."""
+    with np.errstate(all="ignore"):  # the points may not have been checked yet
+        east = (lon[stride:] - lon[:-stride] + 180) % 360 - 180
+        east *= np.cos(np.radians(lat[stride:] + lat[:-stride]) / 2)
+        steps: Array = EARTH_RADIUS * np.radians(np.hypot(east, lat[stride:] - lat[:-stride]))
+    return steps
+
+
+def work_runs(work: Array) -> NDArray[np.intp]:
+    """Rows of the first and the last point of each run of two or more marked ones."""
+    runs = np.flatnonzero(np.diff(work > 0, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+    long: NDArray[np.intp] = runs[runs[:, 1] > runs[:, 0]]
+    return long
 
 
 def check_count(count: int, source: str) -> None:
@@ -18,6 +60,7 @@ def checked(waypoints: Waypoints, order: str) -> Waypoints:
     if (count := len(waypoints.lat)) < 2:
         found = "only one point" if count else "no points"
         raise UserError(f"{waypoints.source} has {found}; a path needs at least two.")
+    check_count(count, waypoints.source)
     check_positions(waypoints, order)
     if waypoints.speed is not None and (fast := np.abs(waypoints.speed) > FASTEST).any():
         index = int(fast.argmax())
@@ -30,6 +73,7 @@ def checked(waypoints: Waypoints, order: str) -> Waypoints:
 def check_positions(waypoints: Waypoints, order: str) -> None:
     """`order` tells the user how this format orders latitude and longitude."""
     lat, lon = waypoints.lat, waypoints.lon
+    made = waypoints.anchor is not None or not waypoints.placed  # from metres
     for wrong, reason in (
         (~np.isfinite(lat) | ~np.isfinite(lon), "is not a position"),
         (
@@ -41,9 +85,64 @@ def check_positions(waypoints: Waypoints, order: str) -> None:
             f"is out of range, and looks swapped. {order}",
         ),
         ((np.abs(lat) >= 90) | (np.abs(lon) > 180), "is out of range (±90°, ±180°)"),
-        ((lat == 0) & (lon == 0), "is what a receiver gives with no fix. Remove the point"),
+        (
+            (lat == 0) & (lon == 0) & (not made),
+            "is what a receiver gives with no fix. Remove the point",
+        ),
     ):
         if wrong.any():
             index = int(wrong.argmax())
             position = f"latitude {lat[index]:.10g}, longitude {lon[index]:.10g}"
             raise UserError(f"{waypoints.place(index)}: {position} {reason}.")
+
+
+def check_path_strays(path: Waypoints) -> None:
+    """Refuses a point that leaps far out and back, or far off an end."""
+    if len(path.lat) < 5:
+        return
+    steps = steps_of(path.lat, path.lon)
+    leaps = _leaps(path.lat, path.lon, LEAP_RATIO)
+    if path.speed is not None:  # a long way out, and back in reverse
+        leaps &= ~(path.speed[:-2] * path.speed[2:] < 0) & ~(path.speed[1:-1] * path.speed[2:] < 0)
+    if leaps.any():
+        index = int(leaps.argmax())
+        raise _stray(path, index + 1, steps[index : index + 2].min())
+    for index, step, others in ((0, steps[0], steps[1:]), (len(steps), steps[-1], steps[:-1])):
+        if step > max(END_LEAP, END_RATIO * others.max()):
+            raise _stray(path, index, step)
+
+
+def check_ring_strays(ring: Waypoints, corners: NDArray[np.bool_]) -> None:
+    """`corners` are the points that do not repeat the next."""
+    indices = np.flatnonzero(corners)
+    if len(indices) < 5:
+        return
+    indices = np.concatenate([indices[-2:], indices, indices[:2]])
+    lat, lon = ring.lat[indices], ring.lon[indices]
+    if (leaps := _leaps(lat, lon, 2 * LEAP_RATIO)[1:-1]).any():
+        index = int(leaps.argmax()) + 2
+        raise _stray(ring, int(indices[index]), steps_of(lat, lon)[index - 1 : index + 1].min())
+
+
+def _leaps(lat: Array, lon: Array, ratio: float) -> NDArray[np.bool_]:
+    """For each point but the ends."""
+    steps = steps_of(lat, lon)
+    padded = np.pad(steps, 1)
+    around = np.maximum(steps_of(lat, lon, 2), np.maximum(padded[:-3], padded[3:]))
+    leaps: NDArray[np.bool_] = np.minimum(steps[:-1], steps[1:]) > np.maximum(
+        LEAST_LEAP, ratio * around
+    )
+    return leaps
+
+
+def _stray(line: Waypoints, index: int, leap: float) -> UserError:
+    swapped = (
+        np.array([line.lat[index - 1], line.lon[index]]),
+        np.array([line.lon[index - 1], line.lat[index]]),
+    )
+    hint = ", and looks swapped" * bool(steps_of(*swapped)[0] < leap / 100)
+    far = f"{leap / 1000:.0f} km" if leap > 10_000 else f"{leap:.0f} m"
+    return UserError(
+        f"{line.place(index)}: this point lies {far} away from the points around it{hint}. "
+        "Remove or correct it."
+    )

@@ -1,6 +1,5 @@
 """What every reader of GeoJSON (RFC 7946) needs: the geometries in a file, and their positions."""
 
-import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from profiles.text import quoted
 from tools.formats.coordinates import check_count
 
 MAX_DEPTH = 8
-LISTED = 5
 ORDER = "GeoJSON puts the longitude first"
 
 
@@ -30,37 +28,19 @@ class Shape(NamedTuple):
         return {key.lower(): table[key] for key in table} if isinstance(table, dict) else {}
 
     @property
+    def name(self) -> str:
+        name = self.properties.get("name", self.feature.get("id"))
+        return f"{name:.15g}" if isinstance(name, float) else name if isinstance(name, str) else ""
+
+    @property
     def parts(self) -> Any:
         """The coordinates as the geometry's Multi form has them."""
         coordinates = self.geometry.get("coordinates")
         return coordinates if self.kind.startswith("multi") else [coordinates]
 
 
-def only_shape(text: str, source: str, kind: str, purpose: str) -> Shape:
-    """The one geometry of this kind or of its Multi form. `purpose` is a plural, as in "paths"."""
-    try:
-        document = json.loads(text, parse_int=float)
-    except json.JSONDecodeError as error:
-        raise UserError(f"{source}, line {error.lineno}: not valid JSON ({error.msg}).") from None
-    except RecursionError:
-        raise UserError(f"{source} is nested too deeply.") from None
-    found = list(_shapes(document, {}, 0, source))
-    wanted = [shape for shape in found if shape.kind.removeprefix("multi") == kind.lower()]
-    if not wanted:
-        kinds = sorted({quoted(shape.geometry["type"]) for shape in found})[:LISTED]
-        instead = f", only {', '.join(kinds)}" if kinds else ""
-        raise UserError(f"{source} holds no GeoJSON {kind} or Multi{kind}{instead}.")
-    if len(wanted) > 1:
-        names = [shape.properties.get("name", shape.feature.get("id")) for shape in wanted[:LISTED]]
-        unnamed = f"unnamed {kind.lower().removesuffix('string')}"
-        listed = ", ".join(
-            quoted(name) if name else f"{unnamed} {number}" for number, name in enumerate(names, 1)
-        )
-        more = ", ..." if len(wanted) > LISTED else ""
-        raise UserError(
-            f"{source} holds {len(wanted)} {purpose} ({listed}{more}). Keep one in a file."
-        )
-    return wanted[0]
+def shapes_in(document: object, source: str) -> list[Shape]:
+    return list(_shapes(document, {}, 0, source))
 
 
 def latitudes_and_longitudes(positions: list[Any], source: str) -> tuple[Array, Array]:

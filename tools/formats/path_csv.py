@@ -7,7 +7,7 @@ from array import array
 from contextlib import suppress
 from io import StringIO
 from itertools import islice
-from math import isfinite, nan
+from math import nan
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -16,7 +16,10 @@ import numpy as np
 from agent.geometry.waypoints import MAX_POINTS, Waypoints
 from profiles.errors import UserError
 from profiles.text import quoted
-from tools.formats.coordinates import check_count, checked
+from tools.formats.contents import Contents
+from tools.formats.coordinates import check_count, number
+from tools.formats.planes import from_tangent_plane
+from tools.formats.source import Source
 
 DELIMITERS = ",;\t| "
 ORDER = "Name the columns in a header such as lat,lon"
@@ -26,12 +29,19 @@ NAMES = {
     "longitude": ("lon", "long", "lng", "longitude"),
     "speed": ("speed", "velocity", "vel", "v"),
     "work": ("work",),
+    "east": ("x", "east", "easting"),
+    "north": ("y", "north", "northing"),
 }
+METRES = dict.fromkeys(("", "m", "metres", "meters"), 1.0)
+# Between the quartiles of a column. As degrees it is 28 km, and as metres less than any path.
+METRIC_SPREAD = 0.25
 DEGREES = dict.fromkeys(("", "deg", "degrees", "dd", "wgs84"), 1.0)
 SPEED_UNITS = {"": 1.0, "ms": 1.0, "ms1": 1.0, "mps": 1.0, "mph": 0.44704}
 SPEED_UNITS |= dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6)
+UNITS = {"speed": SPEED_UNITS, "work": {"": 1.0}, "east": METRES, "north": METRES}
 # A spreadsheet's error values, such as #N/A and #REF!, are faults and not comments.
 COMMENT = re.compile(r'[ \t"]*#(?!N/A|[A-Z/0]+[!?])')
+FILLED = re.compile(r"\n[^\n#\d]{0,20}(\d)")
 NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 WORK = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "on"), 1.0)
 WORK |= dict.fromkeys(("0", "0.0", "0,0", "false", "no", "off", ""), 0.0)
@@ -46,15 +56,34 @@ class Layout(NamedTuple):
     speed: int | None = None
     speed_unit: float = 1.0
     work: int | None = None
+    metres: bool | None = None  # `lat` is then the column of x; None where no header says
 
 
-def parse_csv(text: str, source: str) -> Waypoints:
-    return checked(parse_points(text, source, with_speeds=True), ORDER)
+def read_csv(text: str, source: Source, with_speeds: bool) -> Contents:
+    """A boundary is read without speeds, so that a column of heights is no fault."""
+    found = Contents(source, "CSV", ORDER)
+    rows, metres = _parse_rows(text, str(source.file), with_speeds)
+    if len(rows.lat) > 1 and metres is not False:
+        low, high = np.quantile([rows.lat, rows.lon], [0.25, 0.75], axis=1, method="nearest")
+        if metres is None:
+            metres = bool((high - low).max() > METRIC_SPREAD)
+        elif np.ptp([rows.lat, rows.lon], axis=1).max() < METRIC_SPREAD:
+            raise UserError(
+                f"{rows.place(0)}: x and y are taken as metres, but these look like degrees. "
+                "If they are, name the columns lon and lat."
+            )
+    if metres:
+        rows = from_tangent_plane(rows.lat + 1j * rows.lon, rows, source.origin)
+    found.add_path("", "path", lambda: rows)
+    return found
 
 
-def parse_points(text: str, source: str, with_speeds: bool) -> Waypoints:
-    """The rows, not yet checked as positions."""
-    if text.count("\n") > 3 * MAX_POINTS:
+def _parse_rows(text: str, source: str, with_speeds: bool) -> tuple[Waypoints, bool | None]:
+    """The rows, not yet checked as positions, and whether the header says that they are metres."""
+    # Rows with a value count, so that a file past the limit is refused before it is parsed.
+    if text.count("\n") > MAX_POINTS and (
+        text.count("\n") > 3 * MAX_POINTS or len(FILLED.findall(text)) > MAX_POINTS + HEADER_LINES
+    ):
         raise UserError(f"{source} has too many lines; the limit is {MAX_POINTS} points.")
     stream = StringIO(text)
     layout = _find_layout(list(islice(stream, HEADER_LINES)), source, with_speeds)
@@ -84,33 +113,34 @@ def parse_points(text: str, source: str, with_speeds: bool) -> Waypoints:
         raise UserError(f"{source}, line {places[-1]}: the last line looks cut off. Remove it.")
     lat, lon, speed, work = np.array(values).reshape(-1, 4).T.copy()
     stated = None if np.isnan(speed).all() else speed * layout.speed_unit
-    return Waypoints(lat, lon, stated, places, source, None if layout.work is None else work)
+    marks = None if layout.work is None else work
+    return Waypoints(lat, lon, stated, places, source, marks), layout.metres
 
 
 def _find_layout(lines: list[str], source: str, with_speeds: bool) -> Layout:
     """From the header, or from the first row of a file that is only numbers."""
     # A header in a comment counts only where there is no other.
-    for number, line in sorted(enumerate(lines, 1), key=lambda item: item[1].startswith("#")):
+    for count, line in sorted(enumerate(lines, 1), key=lambda item: item[1].startswith("#")):
         for delimiter in DELIMITERS:
             cells = _cells(line.lstrip("#"), delimiter)
             # With spaces as delimiters, a title about latitude and longitude would pass.
             if delimiter == " " and not all(_column(cell) for cell in cells):
                 continue
-            if layout := _header(cells, delimiter, number, source, with_speeds):
+            if layout := _header(cells, delimiter, count, source, with_speeds):
                 return layout
-    for number, line in enumerate(lines, 1):
+    for count, line in enumerate(lines, 1):
         for delimiter in ";\t, ":
             cells = _cells(line, delimiter)
             if len(cells) < 2 or not all(_is_number(cell) for cell in cells):
                 continue
-            titles = [title for title in lines[: number - 1] if _is_title(title)]
+            titles = [title for title in lines[: count - 1] if _is_title(title)]
             if titles or len(cells) > 3:
                 raise UserError(
-                    f"{source}, line {number}: no header above this line names the columns "
+                    f"{source}, line {count}: no header above this line names the columns "
                     f"lat and lon (in WGS84 degrees){' and, if you wish, speed' * with_speeds}."
                 )
             speed = 2 if with_speeds and len(cells) == 3 else None
-            return Layout(delimiter, number - 1, len(cells), speed=speed)
+            return Layout(delimiter, count - 1, len(cells), speed=speed)
     example = "lat,lon,speed" if with_speeds else "lat,lon"
     raise UserError(f"{source} has no header that names the columns, such as {example}.")
 
@@ -149,14 +179,17 @@ def _header(
             continue
         if column:
             meaning, unit = column
-            units = {"speed": SPEED_UNITS, "work": {"": 1.0}}.get(meaning, DEGREES)
+            units = UNITS.get(meaning, DEGREES)
             if unit in units:
                 found[meaning].append((index, units[unit]))
                 continue
         if "speed" in cell.lower():
             unknown_speed = cell
-    if not (found["latitude"] and found["longitude"]):
-        return None
+    east, north = found.pop("east"), found.pop("north")
+    if metres := not (found["latitude"] and found["longitude"]):
+        if not (len(east) == len(north) == 1):
+            return None
+        found["latitude"], found["longitude"] = east, north
     for meaning, columns in found.items():
         if len(columns) > 1:
             raise UserError(f"{source}, line {line}: more than one column holds the {meaning}.")
@@ -168,7 +201,7 @@ def _header(
     speed, speed_unit = found["speed"][0] if found["speed"] else (None, 1.0)
     lat, lon = found["latitude"][0][0], found["longitude"][0][0]
     work = found["work"][0][0] if found["work"] else None
-    return Layout(delimiter, line, len(cells), lat, lon, speed, speed_unit, work)
+    return Layout(delimiter, line, len(cells), lat, lon, speed, speed_unit, work, metres)
 
 
 def _point(row: list[str], layout: Layout) -> tuple[float, float, float]:
@@ -177,10 +210,11 @@ def _point(row: list[str], layout: Layout) -> tuple[float, float, float]:
         raise ValueError(f"{len(row)} values for {layout.width} columns{hint}")
     if len(row) <= max(layout.lat, layout.lon, layout.speed or 0):
         raise ValueError(f"only {len(row)} of {layout.width} values; the line looks cut off")
-    lat, lon = _number(row[layout.lat], "latitude"), _number(row[layout.lon], "longitude")
+    first, second = ("x", "y") if layout.metres else ("latitude", "longitude")
+    lat, lon = number(row[layout.lat], first), number(row[layout.lon], second)
     if layout.speed is None or row[layout.speed].strip().lower() in NO_VALUE:
         return lat, lon, nan
-    return lat, lon, _number(row[layout.speed], "speed")
+    return lat, lon, number(row[layout.speed], "speed")
 
 
 def _work(row: list[str], layout: Layout) -> float:
@@ -194,23 +228,9 @@ def _work(row: list[str], layout: Layout) -> float:
     return WORK[cell]
 
 
-def _number(cell: str, meaning: str) -> float:
-    try:
-        value = float(cell)
-    except ValueError:
-        plain = unicodedata.normalize("NFKC", cell).strip().lstrip("'").rstrip("°")
-        try:
-            value = float(plain.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            value = nan
-    if not isfinite(value) or "_" in cell:
-        raise ValueError(f"the {meaning} {quoted(cell)} is not a decimal number")
-    return value
-
-
 def _is_number(cell: str) -> bool:
     try:
-        _number(cell, "")
+        number(cell, "")
     except ValueError:
         return False
     return True

@@ -1,40 +1,91 @@
-"""Paths as GeoJSON (RFC 7946): one LineString, or one MultiLineString whose parts join."""
+"""Paths and boundaries as GeoJSON (RFC 7946), with what plans and Romea's tools add to it."""
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
 from math import nan
+from typing import Any
 
 import numpy as np
 
 from agent.geometry.arrays import Array
-from agent.geometry.geodesy import to_plane
-from agent.geometry.route import Origin
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
 from profiles.text import quoted
-from tools.formats.coordinates import checked
-from tools.formats.geojson import ORDER, Shape, latitudes_and_longitudes, only_shape
+from tools.formats.contents import Contents, parts_meet, piece
+from tools.formats.coordinates import check_positions
+from tools.formats.geojson import ORDER, Shape, shapes_in
+from tools.formats.json_text import Document, RowLines
+from tools.formats.sections import with_sections, with_zones
+from tools.formats.source import Source
 
-MAX_PART_GAP = 1.0  # m; parts further apart are separate paths
 PLAN_KEY, PLAN_FORMAT = "fieldflock_plan", 1
+PATH_KEY, PATH_FORMAT = "fieldflock_path", 1  # a plain path, whose `work` is as a plan's
 
 
-def parse_geojson(text: str, source: str) -> Waypoints:
-    line = only_shape(text, source, "LineString", "paths")
-    parts = line.parts
+def read_geojson(document: Document, source: Source) -> Contents:
+    found = Contents(source, "GeoJSON", ORDER, has_areas=True)
+    shapes = shapes_in(document.root, document.source)
+    for shape in shapes:
+        if shape.kind.endswith("linestring"):
+            try:
+                _add_line(found, document, shape)
+            except UserError as error:
+                found.add_fault(shape.name, "line", error)
+        elif shape.kind.endswith("polygon"):
+            polygons = shape.parts if isinstance(shape.parts, list) else [None]
+            for count, rings in enumerate(polygons, 1):
+                name = f"{shape.name} part {count}" if len(polygons) > 1 else shape.name
+                found.add_boundary(name, "polygon", partial(_rings, document, rings))
+    points = [shape for shape in shapes if shape.kind.endswith("point")]
+    if points and len(points) == len(shapes):
+        found.notes.append("It has only points, which have no order. Join them into a line.")
+    return found
+
+
+def _positions(document: Document, rows: list[Any], name: str) -> Waypoints:
+    lon, lat = document.columns(rows, (0, 1), "[longitude, latitude]")
+    return Waypoints(lat, lon, places=RowLines(document, rows), source=name)
+
+
+def _rings(document: Document, rings: object) -> list[Waypoints]:
+    source = document.source
+    if not (isinstance(rings, list) and rings and all(isinstance(ring, list) for ring in rings)):
+        raise UserError(f"{source}: the polygon's coordinates are not a list of rings.")
+    return [
+        _positions(document, ring, f"{source}, hole {count}" if count else source)
+        for count, ring in enumerate(rings)
+    ]
+
+
+def _add_line(found: Contents, document: Document, line: Shape) -> None:
+    parts, source, stated = line.parts, document.source, line.properties
     if not isinstance(parts, list) or not all(isinstance(part, list) for part in parts):
         raise UserError(f"{source}: the line's coordinates are not a list of positions.")
     sizes = [len(part) for part in parts]
-    lat, lon = latitudes_and_longitudes([position for part in parts for position in part], source)
-    waypoints = Waypoints(lat, lon, _speeds(line, sizes, source), source=source)
-    checked(waypoints, ORDER)
-    _check_joins(waypoints, sizes)
-    return _as_plan(waypoints, line) if PLAN_KEY in line.properties else waypoints
+    rows = parts[0] if len(parts) == 1 else [row for part in parts for row in part]
+    path = replace(_positions(document, rows, source), speed=_speeds(line, sizes, source))
+    check_positions(path, ORDER)
+    edges = list(accumulate(filter(None, sizes), initial=0))
+    pieces = [piece(path, *ends) for ends in pairwise(edges)]
+    if PLAN_KEY in stated:
+        path = _as_plan(path, line)
+    elif PATH_KEY in stated:
+        if stated[PATH_KEY] != PATH_FORMAT:
+            raise UserError(f"{source} is not a path of format {PATH_FORMAT}. Update fieldflock.")
+        if "work" in stated:
+            path = replace(path, work=_work(stated["work"], len(rows), source))
+    elif line.feature.get("id") == "sections":
+        path = with_zones(with_sections(path, edges[:-1]), line.feature.get("annotations"))
+    elif not rows or not parts_meet(pieces):
+        return found.add_parts(line.name, "line", pieces)
+    found.add_path(line.name, "line", lambda: path)
 
 
 def _as_plan(waypoints: Waypoints, line: Shape) -> Waypoints:
     """What a plan says beyond its line. None of it is optional: a lost fence must not pass."""
-    stated, source, count = line.properties, waypoints.source, len(waypoints.lat)
+    stated, source = line.properties, waypoints.source
     if stated[PLAN_KEY] != PLAN_FORMAT:
         raise UserError(
             f"{source} is not a plan of format {PLAN_FORMAT}, which this fieldflock reads. "
@@ -49,8 +100,13 @@ def _as_plan(waypoints: Waypoints, line: Shape) -> Waypoints:
     ):
         if not sound:
             raise UserError(f"{source}: the plan's property {key} must be {wanted}.")
+    work = _work(sections, len(waypoints.lat), source)
+    return replace(waypoints, work=work, point=point, fenced=bool(fenced))
+
+
+def _work(sections: object, count: int, source: str) -> Array:
     work = np.zeros(count)
-    for section in sections or ():
+    for section in sections if isinstance(sections, list) else [sections]:
         match section:
             case [float(first), float(last)] if 0 <= first < last < count:
                 work[int(first) : int(last) + 1] = 1
@@ -59,7 +115,7 @@ def _as_plan(waypoints: Waypoints, line: Shape) -> Waypoints:
                     f"{source}: the work section {quoted(section)} is not [first, last] "
                     f"among the points 0 to {count - 1}."
                 )
-    return replace(waypoints, work=work, point=point, fenced=bool(fenced))
+    return work
 
 
 def _speeds(line: Shape, sizes: list[int], source: str) -> Array | None:
@@ -102,17 +158,3 @@ def _romea_speeds(extra: object) -> object:
             with suppress(TypeError, LookupError):
                 return [[row[column] for row in part] for part in parts]
     return None
-
-
-def _check_joins(waypoints: Waypoints, sizes: list[int]) -> None:
-    starts = np.cumsum([size for size in sizes if size])[:-1]
-    origin = Origin(float(waypoints.lat[0]), float(waypoints.lon[0]))
-    ends = np.concatenate([starts - 1, starts])
-    east, north = np.clip(to_plane(origin, waypoints.lat[ends], waypoints.lon[ends]), -2e7, 2e7)
-    gaps = np.abs(np.diff((east + 1j * north).reshape(2, -1), axis=0)[0])
-    if (gaps > MAX_PART_GAP).any():
-        part = int((gaps > MAX_PART_GAP).argmax())
-        raise UserError(
-            f"{waypoints.place(int(starts[part]))}: part {part + 2} of the MultiLineString starts "
-            f"{gaps[part]:.1f} m from the end of part {part + 1}. Join them, or keep one in a file."
-        )

@@ -11,6 +11,7 @@ from agent.geometry.route import Origin
 from agent.planning.line import Line
 from profiles.errors import UserError
 from tools.formats.boundaries import Boundary
+from tools.formats.coordinates import work_runs
 from tools.formats.path_geojson import PLAN_FORMAT, PLAN_KEY
 
 DECIMALS = 10  # of a degree: a hundredth of a millimetre, so that rounding makes no bends
@@ -41,25 +42,30 @@ def plan_text(
 def _geojson(line: Line, origin: Origin, point: str, boundary: Boundary | None) -> str:
     kept = _needed(line)
     lat, lon = to_globe(origin, line.point[kept].real, line.point[kept].imag)
-    edges = np.flatnonzero(np.diff(line.work[kept], prepend=False, append=False)).reshape(-1, 2)
     properties = {
         PLAN_KEY: PLAN_FORMAT,
         "name": "route",
         "point": point,
         "fenced": boundary is not None,
-        "work": [[first, after - 1] for first, after in edges.tolist() if after - 1 > first],
+        "work": work_runs(line.work[kept].astype(float)).tolist(),
         "speeds": line.speed[kept].round(3).tolist(),
     }
     positions = np.column_stack([lon, lat]).round(DECIMALS).tolist()
-    features = [_feature("LineString", positions, properties)]
-    if boundary:
-        rings = [[*ring, ring[0]] for ring in (r[:, ::-1].tolist() for r in boundary.rings)]
-        features.append(_feature("Polygon", rings, {"name": "boundary"}))
+    route = feature("LineString", positions, properties)
+    return feature_collection([route, boundary_feature(boundary)] if boundary else [route])
+
+
+def feature_collection(features: list[dict[str, object]]) -> str:
     document = {"type": "FeatureCollection", "features": features}
     return json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
 
 
-def _feature(kind: str, coordinates: object, properties: object) -> dict[str, object]:
+def boundary_feature(boundary: Boundary, name: str = "boundary") -> dict[str, object]:
+    rings = [[*ring, ring[0]] for ring in (r[:, ::-1].tolist() for r in boundary.rings)]
+    return feature("Polygon", rings, {"name": name})
+
+
+def feature(kind: str, coordinates: object, properties: object) -> dict[str, object]:
     geometry = {"type": kind, "coordinates": coordinates}
     return {"type": "Feature", "properties": properties, "geometry": geometry}
 

@@ -3,16 +3,17 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from agent.geometry.arrays import Array
 from agent.geometry.fitting import fit_path
 from agent.geometry.hitched import Point, checked_point
 from agent.geometry.route import Fence, Route
 from profiles.errors import UserError
 from profiles.schema import Profile
-from tools.formats.boundaries import read_fence
-from tools.formats.paths import read_waypoints
+from tools.formats.boundaries import Boundary, boundary_of, fence_of
+from tools.formats.contents import Contents
+from tools.formats.coordinates import work_runs
+from tools.formats.paths import Warn, path_of
+from tools.formats.reading import read_contents
 
 
 class JobParts(NamedTuple):
@@ -22,9 +23,12 @@ class JobParts(NamedTuple):
     point: Point
 
 
-def job_parts(file: Path, profile: Profile, point: str | None = None) -> JobParts:
+def job_parts(
+    file: Path, profile: Profile, point: str | None = None, warn: Warn | None = None
+) -> JobParts:
     """`point` says which axle a plain path is for; a plan says so itself."""
-    waypoints = read_waypoints(file)
+    contents = read_contents(file)
+    waypoints = path_of(contents, warn)
     if point and waypoints.point and point != waypoints.point:
         raise UserError(
             f"{file} was planned with --point {waypoints.point}, and cannot be driven with "
@@ -34,15 +38,23 @@ def job_parts(file: Path, profile: Profile, point: str | None = None) -> JobPart
         chosen = checked_point(point or waypoints.point or "axle", profile)
         route, along = fit_path(waypoints, profile, chosen)
     except UserError as error:
-        named = str(error).startswith(str(file))
+        named = str(error).startswith((str(file), waypoints.source))
         raise UserError(str(error) if named else f"{file}: {error}") from None
     work = () if waypoints.work is None else _sections(waypoints.work, along)
-    fence = read_fence(file, route.origin) if waypoints.fenced else None
+    fence = fence_of(plan_boundary(contents), file, route.origin) if waypoints.fenced else None
     return JobParts(route, work, fence, chosen)
+
+
+def plan_boundary(contents: Contents) -> Boundary:
+    if (count := len(contents.boundaries)) != 1:
+        raise UserError(
+            f"{contents.source.file} is a plan with a fence, but holds {count or 'no'} GeoJSON "
+            "Polygons instead of one."
+        )
+    return boundary_of(contents.boundaries[0].read())
 
 
 def _sections(work: Array, along: Array) -> tuple[tuple[float, float], ...]:
     """From the first to the last point of each run of marked ones."""
-    edges = np.flatnonzero(np.diff(work > 0, prepend=False, append=False))
-    ends = zip(along[edges[::2]].tolist(), along[edges[1::2] - 1].tolist(), strict=True)
+    ends = along[work_runs(work)].tolist()
     return tuple((start, end) for start, end in ends if end > start)

@@ -21,9 +21,9 @@ TEAM = (WORK, TRAILER, "#c99700", "#56b4e9", "#5d4037", "#455a64")
 
 
 def draw_turn(plan: TurnPlan, title: str, file: Path) -> bytes:
-    figure, axes = _sheet(title)
+    figure, axes = sheet(title)
     corners = np.stack([plan.swept.real, plan.swept.imag], axis=-1)
-    _fill(axes, shapely.union_all(shapely.polygons(corners)), "#e4e7e5", "ground swept")
+    fill(axes, shapely.union_all(shapely.polygons(corners)), "#e4e7e5", "ground swept")
     _route(axes, plan.line, WORK, "track", 1.8)
     if plan.towed:
         for line, colour, label in (
@@ -40,7 +40,7 @@ def draw_turn(plan: TurnPlan, title: str, file: Path) -> bytes:
     shown = np.concatenate([plan.swept.ravel(), edge, [plan.end.ahead(-6.0).point]])
     axes.set_xlim(shown.real.min() - 1, shown.real.max() + 1)
     axes.set_ylim(shown.imag.min() - 1, shown.imag.max() + 1)
-    return _picture(figure, axes, file)
+    return picture(figure, axes, file)
 
 
 def draw_field(
@@ -50,12 +50,12 @@ def draw_field(
     file: Path,
 ) -> bytes:
     """`areas` are the field, what lies inside its headland, and what is worked."""
-    figure, axes = _sheet(title)
+    figure, axes = sheet(title)
     field, inner, worked = areas
-    _fill(axes, field, "#efe9da", "headland, not worked", edge="black")
+    fill(axes, field, "#efe9da", "headland, not worked", edge="black")
     if shapely.area(shapely.difference(inner, worked)) > 0.001 * shapely.area(inner):
-        _fill(axes, inner, "#f08a8a", "missed")
-    _fill(axes, worked, "#cfe8d5", "worked")
+        fill(axes, inner, "#f08a8a", "missed")
+    fill(axes, worked, "#cfe8d5", "worked")
     for number, line in enumerate(lines):
         label = f"passes of robot {number + 1}" if len(lines) > 1 else "passes"
         _route(axes, line, TEAM[number % len(TEAM)], label, 0.7)
@@ -63,17 +63,17 @@ def draw_field(
             place = line.point[index]
             axes.plot(place.real, place.imag, marker, color="black", markersize=5, label=label)
     axes.autoscale_view()
-    return _picture(figure, axes, file)
+    return picture(figure, axes, file)
 
 
-def _sheet(title: str) -> tuple[Figure, Axes]:
+def sheet(title: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(9, 8), layout="constrained")
     axes = figure.add_subplot(aspect="equal", xlabel="east (m)", ylabel="north (m)")
     axes.set_title(title, parse_math=False, fontsize=11)
     return figure, axes
 
 
-def _fill(axes: Axes, area: shapely.Geometry, colour: str, label: str, edge: str = "none") -> None:
+def fill(axes: Axes, area: shapely.Geometry, colour: str, label: str, edge: str = "none") -> None:
     parts = [part for part in shapely.get_parts(area) if part.area > 0]
     rings = shapely.get_rings([shapely.geometry.polygon.orient(part) for part in parts] or None)
     if len(rings):
@@ -99,7 +99,7 @@ def _only(points: Points, steps: NDArray[np.bool_]) -> Points:
     return np.where(shown, points, complex(np.nan, np.nan))
 
 
-def _picture(figure: Figure, axes: Axes, file: Path) -> bytes:
+def picture(figure: Figure, axes: Axes, file: Path) -> bytes:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(unique.values(), unique, loc="outside lower center", ncols=4, frameon=False)

@@ -5,17 +5,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from profiles.errors import UserError
+from tools.formats.source import source_of
 
 
 def check_destinations(files: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
     """Before the work, so that a wrong name costs no time and leaves no part of a set behind."""
+    inputs = [source_of(name).file for name in inputs]
     for number, file in enumerate(files):
         if file.is_dir():
             raise UserError(f"{file} is a folder. Name a file.")
         if not file.parent.is_dir():
             raise UserError(f"Cannot write {file}: there is no folder {file.parent}.")
         if file.exists() and any(given.exists() and file.samefile(given) for given in inputs):
-            raise UserError(f"{file} is an input of this plan. Choose another name.")
+            raise UserError(f"{file} is an input of this command. Choose another name.")
         if file.resolve() in (other.resolve() for other in files[:number]):
             raise UserError(f"{file} is named for two outputs. Choose another name for one.")
         if os.path.lexists(file) and not force:

@@ -1,0 +1,97 @@
+"""`fieldflock path`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from profiles.errors import UserError
+from profiles.loader import load_profile
+from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terrain_options import warn
+from tools.formats.boundaries import boundary_of
+from tools.formats.path_writing import boundary_text, check_name, path_text
+from tools.formats.paths import path_of
+from tools.formats.plans import plan_boundary
+from tools.formats.reading import placed, read_contents
+from tools.paths.report import describe, survey
+from tools.plans.saving import check_destinations, save
+
+command = typer.Typer(
+    help="Measure, draw or convert a path or a boundary.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+FileArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE",
+        help="CSV, GeoJSON, GPX, KML, Romea .traj or .txt, QGC .waypoints, ISOXML, an NMEA log or "
+        "an AgOpenGPS folder. FILE#2 chooses one of several; FILE@LAT,LON gives an origin.",
+    ),
+]
+ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that exists.")]
+
+
+@command.command()
+def info(
+    file: FileArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+    draw: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it: .png, .svg or .pdf.")
+    ] = None,
+    profile: Annotated[
+        str, typer.Option(metavar="NAME", help="The machine: a shipped profile, or a TOML file.")
+    ] = "aroco",
+    force: ForceOption = False,
+) -> None:
+    """List a file's paths with their length, legs and tightest turn, and its boundaries."""
+    if draw:
+        if draw.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise UserError(f"{draw}: a drawing's name must end in .png, .svg or .pdf.")
+        check_destinations([draw], [file], force)
+    machine, progress = load_profile(profile), ProgressLine()
+    try:
+        report, shapes = survey(read_contents(file), machine, progress.show)
+    finally:
+        progress.clear()
+    if draw:
+        from tools.paths.drawing import draw_shapes
+
+        save({draw: draw_shapes(shapes, plain(file.name), draw)})
+    if as_json:
+        print(json.dumps(msgspec.to_builtins(report)))  # names may hold what UTF-8 cannot
+    else:
+        print("\n".join(map(plain, describe(report))))
+
+
+@command.command()
+def convert(
+    file: FileArgument,
+    output: Annotated[
+        Path, typer.Argument(metavar="OUT", help="Ends in .csv, .geojson, .gpx, .kml or .traj.")
+    ],
+    force: ForceOption = False,
+) -> None:
+    """Write a path's points, speeds and work sections, or a boundary, in another format."""
+    check_name(output)
+    check_destinations([output], [file], force)
+    contents = read_contents(file)
+    entry = contents.either()
+    name = entry.name or contents.source.file.stem
+    if entry.is_boundary:
+        boundary = boundary_of([placed(ring, contents) for ring in entry.read()])
+        written, count = boundary_text(output, boundary, name), sum(map(len, boundary.rings))
+    else:
+        path = path_of(contents, warn)
+        fence = plan_boundary(contents) if path.fenced else None
+        written, count = path_text(output, path, name, fence), len(path.lat)
+    save({output: written.text.encode()})
+    for loss in written.losses:
+        warn(loss)
+    print(
+        plain(f"Wrote {output}: a {'boundary' if entry.is_boundary else 'path'} of {count} points.")
+    )

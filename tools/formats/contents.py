@@ -1,0 +1,203 @@
+"""What a file holds, paths and boundaries, and the choice of one of them."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.waypoints import Waypoints
+from profiles.errors import UserError
+from profiles.text import MEGABYTE, quoted
+from tools.formats.coordinates import check_positions, checked, steps_of
+from tools.formats.source import Source
+
+MAX_BYTES = 200 * MEGABYTE
+MAX_ENTRIES = 10_000
+LISTED = 20
+LONGEST_NAME = 200
+MAX_PART_GAP = 1.0  # m; parts further apart are separate paths
+
+
+class Entry(NamedTuple):
+    name: str
+    kind: str  # as the format calls it: "track", "AB line"
+    is_boundary: bool
+    lines: tuple[Waypoints, ...] = ()  # a path's one, or a boundary's outer ring and its holes
+    fault: str = ""  # why it cannot be read; that does not keep the file's others from use
+
+    def read(self) -> tuple[Waypoints, ...]:
+        if self.fault:
+            raise UserError(self.fault)
+        return self.lines
+
+    @property
+    def label(self) -> str:
+        return f"{quoted(self.name)}, {self.kind}" if self.name else self.kind
+
+
+class Contents:
+    """Entries are numbered from 1: the paths, then the boundaries."""
+
+    def __init__(self, source: Source, form: str, order: str, has_areas: bool = False) -> None:
+        """`order` tells the user how this format orders latitude and longitude."""
+        self.source, self.form, self._order = source, form, order
+        self._has_areas = has_areas  # without them, any line may stand for a ring
+        self.paths: list[Entry] = []
+        self.boundaries: list[Entry] = []
+        self.notes: list[str] = []
+
+    @property
+    def entries(self) -> list[Entry]:
+        return self.paths + self.boundaries
+
+    def add_path(self, name: str, kind: str, read: Callable[[], Waypoints]) -> None:
+        self._add(name, kind, False, lambda: [checked(read(), self._order)])
+
+    def add_parts(self, name: str, kind: str, parts: Sequence[Waypoints]) -> None:
+        """One path if each part starts where the last one ends, else a path for each."""
+        parts = [part for part in parts if len(part.lat)]
+        if not parts:
+            self.skip(name, kind)
+        elif parts_meet(parts):
+            self.add_path(name, kind, lambda: joined(parts))
+        else:
+            for number, part in enumerate(parts, 1):
+                self.add_path(f"{name} part {number}".strip(), kind, partial(joined, [part]))
+
+    def add_boundary(self, name: str, kind: str, read: Callable[[], Sequence[Waypoints]]) -> None:
+        def rings() -> Sequence[Waypoints]:
+            found = read()
+            for ring in found:
+                check_positions(ring, self._order)
+            return found
+
+        self._add(name, kind, True, rings)
+
+    def add_fault(self, name: str, kind: str, fault: UserError, is_boundary: bool = False) -> None:
+        self._append(Entry(name, kind, is_boundary, fault=str(fault)))
+
+    def skip(self, name: str, kind: str) -> None:
+        if len(self.notes) < LISTED:
+            self.notes.append(f"The {kind} {f'{quoted(name)} ' * bool(name)}has no points.")
+
+    def chosen(self) -> Entry | None:
+        """The entry that the user named, if any."""
+        choice, entries = self.source.choice, self.entries
+        if not choice:
+            return None
+        if choice.isascii() and choice.isdigit() and len(choice) < 9:
+            named = entries[int(choice) - 1 : int(choice)] if int(choice) else []
+            if named:
+                return named[0]
+        named = [entry for entry in entries if entry.name == choice]
+        named = named or [each for each in entries if each.name.casefold() == choice.casefold()]
+        if len(named) == 1:
+            return named[0]
+        found = f"{len(named)} entries" if named else "nothing"
+        raise self._ask(f"holds {found} called {quoted(choice)}", named or entries)
+
+    def path(self) -> Entry:
+        entry = self.chosen() or self._only(self.paths, "path", "paths")
+        if entry.is_boundary:
+            raise UserError(
+                f"{self.source.file}#{self.source.choice} is a boundary, not a path to drive."
+            )
+        return entry
+
+    def boundary(self) -> Entry:
+        """A line serves if it is named, if it is closed, or if the format has nothing else."""
+        rings = self.boundaries or [
+            each for each in self.paths if not self._has_areas or _is_closed(each)
+        ]
+        return self.chosen() or self._only(rings, "boundary", "boundaries")
+
+    def either(self) -> Entry:
+        return self.boundary() if self.source.choice or not self.paths else self.path()
+
+    def _only(self, entries: list[Entry], noun: str, plural: str) -> Entry:
+        if len(entries) == 1:
+            return entries[0]
+        if entries:
+            raise self._ask(f"holds {len(entries)} {plural}", entries)
+        other = "a boundary, for --fence or `plan field`" if self.boundaries else "open lines"
+        finding = f"{self.source.file} holds no {noun}, only {other}."
+        raise UserError(" ".join([finding, *self.notes[:1]]))
+
+    def _ask(self, finding: str, entries: list[Entry]) -> UserError:
+        numbers = {id(entry): number for number, entry in enumerate(self.entries, 1)}
+        lines = [f"  #{numbers[id(entry)]}  {entry.label}" for entry in entries[:LISTED]]
+        if len(entries) > LISTED:
+            lines.append(f"  and {len(entries) - LISTED} more; `fieldflock path info` lists all")
+        example = shlex.quote(f"{self.source.file}#{numbers[id(entries[0])]}")
+        head = f"{self.source.file} {finding}. Choose one, as in {example}:"
+        return UserError("\n".join([head, *lines]))
+
+    def _add(
+        self, name: str, kind: str, is_boundary: bool, read: Callable[[], Sequence[Waypoints]]
+    ) -> None:
+        try:
+            entry = Entry(name, kind, is_boundary, tuple(read()))
+        except UserError as error:
+            entry = Entry(name, kind, is_boundary, fault=str(error))
+        self._append(entry)
+
+    def _append(self, entry: Entry) -> None:
+        if len(self.paths) + len(self.boundaries) == MAX_ENTRIES:
+            raise too_many_entries(str(self.source.file))
+        name = " ".join(entry.name.split())[:LONGEST_NAME]
+        (self.boundaries if entry.is_boundary else self.paths).append(entry._replace(name=name))
+
+
+def too_many_entries(source: str) -> UserError:
+    return UserError(f"{source} holds more than the limit of {MAX_ENTRIES} paths and boundaries.")
+
+
+def joined(parts: Sequence[Waypoints]) -> Waypoints:
+    if len(parts) == 1:
+        return parts[0]
+
+    def column(name: str, blank: float) -> Array | None:
+        values = [getattr(part, name) for part in parts]
+        if all(each is None for each in values):
+            return None
+        sized = zip(values, parts, strict=True)
+        return np.concatenate([np.full(len(p.lat), blank) if v is None else v for v, p in sized])
+
+    return replace(
+        parts[0],
+        lat=np.concatenate([part.lat for part in parts]),
+        lon=np.concatenate([part.lon for part in parts]),
+        speed=column("speed", np.nan),
+        work=column("work", 0.0),
+        places=[line for part in parts for line in part.places or [0] * len(part.lat)],
+    )
+
+
+def piece(whole: Waypoints, first: int, after: int) -> Waypoints:
+    span = slice(first, after)
+    return replace(
+        whole,
+        lat=whole.lat[span],
+        lon=whole.lon[span],
+        speed=None if whole.speed is None else whole.speed[span],
+        work=None if whole.work is None else whole.work[span],
+        places=None if whole.places is None else whole.places[span],
+    )
+
+
+def parts_meet(parts: Sequence[Waypoints]) -> bool:
+    ends = [(a.lat[-1], a.lon[-1], b.lat[0], b.lon[0]) for a, b in pairwise(parts)]
+    lat, lon = np.reshape(ends, (-1, 2)).T
+    return not (steps_of(lat, lon)[::2] > MAX_PART_GAP).any()
+
+
+def _is_closed(entry: Entry) -> bool:
+    return any(
+        len(line.lat) > 3 and steps_of(line.lat[[0, -1]], line.lon[[0, -1]])[0] <= MAX_PART_GAP
+        for line in entry.lines
+    )

@@ -1,0 +1,192 @@
+"""Writes a path's own points, or a boundary, in the format that a file's name asks for."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from math import isnan
+from pathlib import Path
+from typing import NamedTuple
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.legs import split_legs
+from agent.geometry.waypoints import Waypoints
+from profiles.errors import UserError
+from tools.formats import gpx, kml
+from tools.formats.boundaries import Boundary
+from tools.formats.coordinates import work_runs
+from tools.formats.path_geojson import PATH_FORMAT, PATH_KEY, PLAN_FORMAT, PLAN_KEY
+from tools.formats.plan_writing import DECIMALS, boundary_feature, feature, feature_collection
+from tools.formats.planes import to_tangent_plane
+from tools.formats.romea import VERSIONS
+from tools.formats.sections import WORK_ZONE
+
+NOT_XML = re.compile("[^\x20-\x7e\xa0-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+XML_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n'
+DEGREES = f"%.{DECIMALS}f"
+
+
+class Written(NamedTuple):
+    text: str
+    losses: list[str]  # what the format could not keep, in words for the user
+
+
+def check_name(file: Path) -> None:
+    if file.suffix.lower() not in WRITERS:
+        raise UserError(f"{file}: the name must end in .csv, .geojson, .gpx, .kml or .traj.")
+
+
+def path_text(file: Path, path: Waypoints, name: str, fence: Boundary | None = None) -> Written:
+    """`fence` is a plan's own."""
+    suffix, losses = file.suffix.lower(), []
+    if WRITERS[suffix] is _geojson:
+        return Written(_geojson(path, name, fence), losses)
+    if fence:
+        losses.append("Only GeoJSON keeps a plan's geofence: follow this file with --fence.")
+    if path.point == "trailer":
+        losses.append("It is the trailer's line: follow this file with --point trailer.")
+    if suffix in (".gpx", ".kml") and (path.speed is not None or path.work is not None):
+        losses.append(
+            f"{suffix[1:].upper()} has no speeds to drive at, reversing or work sections. They are "
+            "kept in extensions that fieldflock reads and other programs ignore."
+        )
+    return Written(WRITERS[suffix](path, name), losses)
+
+
+def boundary_text(file: Path, boundary: Boundary, name: str) -> Written:
+    writer = WRITERS[file.suffix.lower()]
+    if writer is _geojson:
+        return Written(feature_collection([boundary_feature(boundary, name)]), [])
+    rings = [np.vstack([ring, ring[:1]]).T for ring in boundary.rings]
+    if writer is _kml:
+        sides = ["outerBoundaryIs", *["innerBoundaryIs"] * len(boundary.holes)]
+        body = "".join(
+            f"<{side}><LinearRing>{_coordinates(*ring)}</LinearRing></{side}>\n"
+            for side, ring in zip(sides, rings, strict=True)
+        )
+        return Written(_placemark(name, f"<Polygon>\n{body}</Polygon>"), [])
+    if boundary.holes:
+        raise UserError(f"{file} would lose the boundary's holes. Write .geojson or .kml.")
+    return Written(writer(Waypoints(*rings[0]), name), [])
+
+
+def _rows(form: str, *columns: Iterable[object]) -> Iterator[str]:
+    return map(form.__mod__, zip(*columns, strict=True))
+
+
+def _speeds(speed: Array, blank: str, form: str = "%.4f") -> list[str]:
+    return [blank if isnan(value) else form % value for value in speed.tolist()]
+
+
+def _marks(work: Array) -> list[str]:
+    return ["1" if mark > 0 else "0" for mark in work.tolist()]
+
+
+def _csv(path: Waypoints, _: str) -> str:
+    columns: dict[str, list[float] | list[str]] = {}
+    if path.speed is not None:
+        columns["speed"] = _speeds(path.speed, "")
+    if path.work is not None:
+        columns["work"] = _marks(path.work)
+    form = f"{DEGREES},{DEGREES}{',%s' * len(columns)}\n"
+    rows = _rows(form, path.lat.tolist(), path.lon.tolist(), *columns.values())
+    return ",".join(["lat", "lon", *columns]) + "\n" + "".join(rows)
+
+
+def _geojson(path: Waypoints, name: str, fence: Boundary | None = None) -> str:
+    properties: dict[str, object] = {PATH_KEY: PATH_FORMAT, "name": name}
+    if path.point:
+        properties = {PLAN_KEY: PLAN_FORMAT, "name": name, "point": path.point}
+        properties["fenced"] = fence is not None
+    if path.work is not None:
+        properties["work"] = work_runs(path.work).tolist()
+    if path.speed is not None:
+        properties["speeds"] = [None if isnan(v) else v for v in path.speed.round(4).tolist()]
+    positions = np.column_stack([path.lon, path.lat]).round(DECIMALS).tolist()
+    line = feature("LineString", positions, properties)
+    return feature_collection([line, boundary_feature(fence)] if fence else [line])
+
+
+def _xml_text(name: str) -> str:
+    return escape(NOT_XML.sub("\N{REPLACEMENT CHARACTER}", name))
+
+
+def _gpx(path: Waypoints, name: str) -> str:
+    extras = []
+    if path.speed is not None:
+        extras.append(_speeds(path.speed, "", f"<ff:{gpx.SPEED_TAG}>%.4f</ff:{gpx.SPEED_TAG}>"))
+    if path.work is not None:
+        working = f"<ff:{gpx.WORK_TAG}>1</ff:{gpx.WORK_TAG}>"
+        extras.append([working if mark > 0 else "" for mark in path.work.tolist()])
+    ending = f"><extensions>{'%s' * len(extras)}</extensions></trkpt>" if extras else "/>"
+    form = f'<trkpt lat="{DEGREES}" lon="{DEGREES}"{ending}\n'
+    return (
+        f'{XML_HEAD}<gpx version="1.1" creator="fieldflock" '
+        f'xmlns="http://www.topografix.com/GPX/1/1" xmlns:ff="{gpx.NAMESPACE}">\n'
+        f"<trk><name>{_xml_text(name)}</name><trkseg>\n"
+        f"{''.join(_rows(form, path.lat.tolist(), path.lon.tolist(), *extras))}"
+        "</trkseg></trk>\n</gpx>\n"
+    )
+
+
+def _coordinates(lat: Array, lon: Array) -> str:
+    rows = "".join(_rows(f"{DEGREES},{DEGREES}\n", lon.tolist(), lat.tolist()))
+    return f"<coordinates>\n{rows}</coordinates>"
+
+
+def _placemark(name: str, body: str) -> str:
+    return (
+        f'{XML_HEAD}<kml xmlns="http://www.opengis.net/kml/2.2"><Document>\n'
+        f"<Placemark><name>{_xml_text(name)}</name>\n{body}\n</Placemark>\n</Document></kml>\n"
+    )
+
+
+def _kml(path: Waypoints, name: str) -> str:
+    columns = {
+        kml.SPEED_DATA: None if path.speed is None else _speeds(path.speed, kml.NO_SPEED),
+        kml.WORK_DATA: None if path.work is None else _marks(path.work),
+    }
+    data = "".join(
+        f'<Data name="{key}"><value>{" ".join(values)}</value></Data>\n'
+        for key, values in columns.items()
+        if values
+    )
+    line = f"<LineString><tessellate>1</tessellate>{_coordinates(path.lat, path.lon)}</LineString>"
+    return _placemark(name, f"<ExtendedData>\n{data}</ExtendedData>\n" * bool(data) + line)
+
+
+def _traj(path: Waypoints, _: str) -> str:
+    anchor = path.anchor or (path.lat.item(0), path.lon.item(0), 0.0)
+    points = to_tangent_plane(path.lat, path.lon, anchor)
+    columns = {"x": points.real.round(5), "y": points.imag.round(5)}
+    starts = [0]
+    if path.speed is not None:
+        # JSON has no NaN, and a zero says as little.
+        columns["speed"] = speed = np.nan_to_num(path.speed).round(4)
+        starts += [span.first + 1 for span in split_legs(points, speed)[1:]]
+    zones = [
+        {"type": kind, "point_index": index, "value": WORK_ZONE}
+        for run in ([] if path.work is None else work_runs(path.work).tolist())
+        for kind, index in zip(("zone_enter", "zone_exit"), run, strict=True)
+    ]
+    form = f"      [{', '.join(['%r'] * len(columns))}]"
+    rows = ",\n".join(_rows(form, *(column.tolist() for column in columns.values())))
+    return (
+        f'{{\n  "version": "{VERSIONS[-1]}",\n'
+        f'  "origin": {json.dumps({"type": "WGS84", "coordinates": anchor})},\n'
+        f'  "points": {{\n    "columns": {json.dumps(list(columns))},\n'
+        f'    "values": [\n{rows}\n    ]\n  }},\n'
+        f'  "sections": {starts},\n  "annotations": {json.dumps(zones)}\n}}\n'
+    )
+
+
+WRITERS: dict[str, Callable[[Waypoints, str], str]] = {
+    ".csv": _csv,
+    ".geojson": _geojson,
+    ".json": _geojson,
+    ".gpx": _gpx,
+    ".kml": _kml,
+    ".traj": _traj,
+}

@@ -1,0 +1,110 @@
+"""Picks the reader for a file or a folder. The content decides, since files get renamed."""
+
+import re
+import shlex
+from pathlib import Path
+
+from agent.geometry.waypoints import Waypoints
+from profiles.errors import UserError
+from profiles.text import read_text, wide_encoding
+from tools.formats import agopengps, mission, nmea_log, romea
+from tools.formats.contents import MAX_BYTES, Contents
+from tools.formats.gpx import read_gpx
+from tools.formats.isoxml import read_isoxml
+from tools.formats.json_text import Document
+from tools.formats.kml import read_kml, unzipped
+from tools.formats.path_csv import read_csv
+from tools.formats.path_geojson import read_geojson
+from tools.formats.source import Source, files_in, source_of
+
+HEAD = 20_000  # characters, by which a format is recognised
+TASK_DATA = "taskdata.xml"
+XML_READERS = {
+    "gpx": read_gpx,
+    "kml": read_kml,
+    "iso11783_taskdata": read_isoxml,
+    "xfc": read_isoxml,
+}
+XML_ROOT = re.compile(rf"<(?:\w{{1,20}}:)?({'|'.join(XML_READERS)})\b", re.IGNORECASE)
+
+
+def read_contents(name: Path, with_speeds: bool = True) -> Contents:
+    """`name` is `FILE[#CHOICE][@LAT,LON]`. There is at least one entry."""
+    source = source_of(name)
+    found = _read_folder(source) if source.file.is_dir() else _read_file(source, with_speeds)
+    if not found.entries:
+        raise UserError(" ".join([f"{source.file} holds no path or boundary.", *found.notes[:1]]))
+    lines = (line for entry in found.entries for line in entry.lines)
+    if source.origin and any(line.anchor != source.origin for line in lines):
+        raise UserError(f"{source.file} says itself where it lies. Leave out the origin after @.")
+    return found
+
+
+def placed(line: Waypoints, contents: Contents) -> Waypoints:
+    if not line.placed:
+        raise UserError(no_origin(contents))
+    return line
+
+
+def no_origin(contents: Contents) -> str:
+    source = contents.source
+    otherwise = " (or if they are degrees, name the columns lat and lon)" * (contents.form == "CSV")
+    choice = f"#{source.choice}" * bool(source.choice)
+    return (
+        f"{source.file} holds metres east and north, and no origin. Give the latitude and "
+        f"longitude of its 0, 0 as {shlex.quote(f'{source.file}{choice}@LAT,LON')}{otherwise}."
+    )
+
+
+def _read_folder(source: Source) -> Contents:
+    files = files_in(source.file)
+    if "taskdata" in files and files["taskdata"].is_dir():
+        files = files_in(files["taskdata"]) | files
+    if any(name in files for name in agopengps.FILES):
+        return agopengps.read_field(source)
+    if TASK_DATA in files:
+        return _read_file(source._replace(file=files[TASK_DATA]), True)
+    raise UserError(
+        f"{source.file} is a folder with no AgOpenGPS field and no TASKDATA.XML. Name a file."
+    )
+
+
+def _read_file(source: Source, with_speeds: bool) -> Contents:
+    file, text = source.file, _text(source.file)
+    head = text.lstrip()[:HEAD]
+    if not head:
+        raise UserError(f"{file} is empty.")
+    if head.startswith("<"):
+        if not (root := XML_ROOT.search(head)):
+            raise UserError(f"{file} is XML, but not GPX, KML or ISOXML; or it is cut off.")
+        return XML_READERS[root[1].lower()](text, source)
+    if len(nmea_log.ANY.findall(head)) > 1 or nmea_log.ANY.match(head):
+        return nmea_log.read_log(text, source)
+    # Also under a line or two that JSON forbids, so that the message is about those.
+    if any(line.lstrip().startswith("{") for line in head[:1000].split("\n")[:3]):
+        document = Document(text, str(file))
+        return (romea.read_traj if romea.is_traj(document.root) else read_geojson)(document, source)
+    if mission.HEADER.match(head):
+        return mission.read_mission(text, source)
+    if romea.HEADER.match(head):
+        return romea.read_txt(text, source)
+    if role := agopengps.role_of(file, head):
+        return agopengps.read_field(source, role)
+    return read_csv(text, source, with_speeds)
+
+
+def _text(file: Path) -> str:
+    """Two kinds of file are not text throughout: a KMZ, and a log with binary messages in it."""
+    try:
+        if file.is_file() and file.stat().st_size <= MAX_BYTES:
+            with file.open("rb") as stream:
+                head = stream.read(HEAD)
+                if head.startswith(b"PK\x03\x04"):
+                    return unzipped(file)
+                if not wide_encoding(head) and nmea_log.ANY.search(head.decode("latin-1")):
+                    text = (head + stream.read(MAX_BYTES)).decode("latin-1")
+                    if "\0" in text:
+                        return text
+    except OSError as error:
+        raise UserError(f"Cannot read {file}: {error.strerror}.") from None
+    return read_text(file, MAX_BYTES)

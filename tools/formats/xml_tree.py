@@ -1,0 +1,163 @@
+"""XML as a small tree with line numbers. A DTD is refused, so no entity is ever expanded."""
+
+from array import array
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from xml.parsers import expat
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.waypoints import MAX_POINTS
+from profiles.errors import UserError
+from tools.formats.coordinates import check_count
+
+MAX_DEPTH = 100
+MAX_NODES = 500_000  # that are kept, points aside
+MAX_TAGS = 20 * MAX_POINTS
+CHUNK = 1 << 20  # characters
+LONGEST_TAG = 4 << 20  # bytes; expat reads an unfinished tag again with each chunk
+ENDS_EARLY = {
+    expat.errors.codes[message]
+    for message in (
+        expat.errors.XML_ERROR_NO_ELEMENTS,
+        expat.errors.XML_ERROR_UNCLOSED_TOKEN,
+        expat.errors.XML_ERROR_PARTIAL_CHAR,
+        expat.errors.XML_ERROR_UNCLOSED_CDATA_SECTION,
+    )
+}
+
+
+class Node:
+    """`tag` is in lower case and has no prefix. The points directly in it are in `values`."""
+
+    __slots__ = ("attributes", "children", "last_line", "line", "lines", "pieces", "tag", "values")
+
+    def __init__(self, tag: str, attributes: dict[str, str], line: int) -> None:
+        self.tag, self.attributes, self.line, self.last_line = tag, attributes, line, line
+        self.children: list[Node] = []
+        self.pieces: list[str] = []
+        self.values, self.lines = array("d"), array("l")
+
+    @property
+    def text(self) -> str:
+        return "".join(self.pieces)
+
+    def get(self, name: str) -> str:
+        return self.attributes.get(name, "").strip()
+
+    def all(self, *tags: str) -> list["Node"]:
+        return [child for child in self.children if child.tag in tags]
+
+    def text_of(self, tag: str) -> str:
+        return next((child.text.strip() for child in self.children if child.tag == tag), "")
+
+    def below(self, *tags: str) -> Iterator["Node"]:
+        """The outermost nodes with these tags, at any depth."""
+        for child in self.children:
+            yield from [child] if child.tag in tags else child.below(*tags)
+
+    def columns(self, width: int) -> Array:
+        return np.array(self.values).reshape(-1, width).T.copy()
+
+
+Point = Callable[[Node], Sequence[float]]  # raises ValueError with words for the user
+
+
+def parse_xml(
+    text: str,
+    source: str,
+    branches: Collection[str],
+    leaves: Collection[str],
+    points: Mapping[str, Point],
+) -> Node:
+    """The root, with only the tags that are asked for; `leaves` keep their text.
+
+    A point's node is turned into numbers and dropped at once, so that a million stay small.
+    """
+    if text.count("<") > MAX_TAGS:
+        raise UserError(f"{source} has too many elements; the limit is {MAX_POINTS} points.")
+    body = text.lstrip()
+    builder = _Builder(source, text.count("\n", 0, len(text) - len(body)), branches, leaves, points)
+    parser, fed = builder.parser, 0
+    try:
+        for start in range(0, len(body), CHUNK):
+            chunk = body[start : start + CHUNK].encode(errors="replace")
+            parser.Parse(chunk, False)
+            fed += len(chunk)
+            if fed - parser.CurrentByteIndex > LONGEST_TAG:
+                raise ValueError(f"a tag is longer than the limit of {LONGEST_TAG >> 20} MB")
+        parser.Parse(b"", True)
+    except expat.ExpatError as error:
+        reason = (
+            "the file looks cut off" if error.code in ENDS_EARLY else expat.ErrorString(error.code)
+        )
+        line = min(builder.line, text.rstrip().count("\n") + 1)
+        raise UserError(f"{source}, line {line}: not valid XML ({reason}).") from None
+    except ValueError as error:
+        raise UserError(f"{source}, line {builder.line}: {error}.") from None
+    return builder.top.children[0]
+
+
+class _Builder:
+    def __init__(
+        self,
+        source: str,
+        skipped: int,
+        branches: Collection[str],
+        leaves: Collection[str],
+        points: Mapping[str, Point],
+    ) -> None:
+        self._source, self._skipped, self._leaves, self._points = source, skipped, leaves, points
+        self._wanted = {*branches, *leaves, *points}
+        self.top = Node("", {}, 0)
+        self._open = [self.top]
+        self._kept: list[bool] = []  # for each open element
+        self._nodes = self._count = 0
+        self.parser = parser = expat.ParserCreate("utf-8")  # the text was decoded already
+        parser.buffer_text = True
+        parser.StartDoctypeDeclHandler = self._refuse_doctype
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._text
+
+    @property
+    def line(self) -> int:
+        return self.parser.CurrentLineNumber + self._skipped
+
+    def _refuse_doctype(self, *_: object) -> None:
+        raise ValueError("a DOCTYPE is not read, nor are its entities. Remove it")
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        tag = name.rpartition(":")[2].lower()
+        keep = tag in self._wanted or not self._kept
+        self._kept.append(keep)
+        if len(self._kept) > MAX_DEPTH:
+            raise ValueError(f"elements are nested deeper than the limit of {MAX_DEPTH}")
+        if keep:
+            self._open.append(Node(tag, attributes, self.line))
+            self._nodes += 1
+            if self._nodes > MAX_NODES:
+                raise ValueError(
+                    f"the file passes the limit of {MAX_NODES} elements besides points"
+                )
+
+    def _text(self, text: str) -> None:
+        if self._open[-1].tag in self._leaves:
+            self._open[-1].pieces.append(text)
+
+    def _end(self, _: str) -> None:
+        if not self._kept.pop():
+            return
+        node = self._open.pop()
+        parent = self._open[-1]
+        if node.tag not in self._points or parent is self.top:
+            node.last_line = self.line
+            parent.children.append(node)
+            return
+        try:
+            parent.values.extend(self._points[node.tag](node))
+        except ValueError as error:
+            raise UserError(f"{self._source}, line {node.line}: {error}.") from None
+        parent.lines.append(node.line)
+        self._nodes -= 1 + len(node.children)
+        self._count += 1
+        check_count(self._count, self._source)

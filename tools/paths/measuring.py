@@ -1,0 +1,94 @@
+"""Measures any path, also one that the machine cannot drive."""
+
+import re
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.geometry.curve import CURVATURE, EAST, NORTH, Curve
+from agent.geometry.drivable import MAX_LEGS
+from agent.geometry.fitting import fit_path, fit_shape, turning
+from agent.geometry.legs import anchors, split_legs
+from agent.geometry.route import Origin, Route
+from agent.geometry.spline import Points
+from agent.geometry.waypoints import Waypoints
+from profiles.errors import UserError
+from profiles.schema import Profile
+from tools.formats.planes import plane_of
+
+STRAIGHT = 1e-4  # 1/m
+POSITION = re.compile(r" \(-?\d+\.\d{7}, -?\d+\.\d{7}\)")
+
+
+class Stretch(NamedTuple):
+    """A leg, in the plane of the path's first point."""
+
+    direction: int
+    points: Points
+    distances: Array
+    curvature: Array  # its size
+
+
+class Measured(NamedTuple):
+    origin: Origin
+    legs: list[Stretch]
+    along: Array  # of each of the file's points
+    fitted: bool  # else the legs are straight lines between the points
+    problem: str  # why the machine cannot drive it
+
+    @property
+    def tightest(self) -> tuple[float, float, complex] | None:
+        """The radius, the distance along the path, and the place."""
+        number = max(range(len(self.legs)), key=lambda each: self.legs[each].curvature.max())
+        leg = self.legs[number]
+        index = int(leg.curvature.argmax())
+        if leg.curvature[index] < STRAIGHT:
+            return None
+        along = sum(before.distances[-1] for before in self.legs[:number]) + leg.distances[index]
+        return 1 / leg.curvature.item(index), float(along), leg.points.item(index)
+
+
+def measure(path: Waypoints, profile: Profile) -> Measured:
+    """The curve that would be driven; else that which fits the points; else the points."""
+    point = path.point or "axle"
+    try:
+        return _of_route(*fit_path(path, profile, point), "")
+    except UserError as error:
+        problem = str(error) if path.placed else POSITION.sub("", str(error))
+    try:
+        return _of_route(*fit_shape(path, turning(profile, point)[0], inf, 1.0), problem)
+    except UserError:
+        return of_points(path, problem)
+
+
+def _of_route(route: Route, along: Array, problem: str) -> Measured:
+    legs = []
+    for leg in route.legs:
+        rows = Curve(leg).rows
+        points = rows[:, EAST] + 1j * rows[:, NORTH]
+        distances = np.asarray(leg.step * np.arange(len(rows)), dtype=float)
+        legs.append(Stretch(leg.direction, points, distances, np.abs(rows[:, CURVATURE])))
+    return Measured(route.origin, legs, along, True, problem)
+
+
+def of_points(path: Waypoints, problem: str) -> Measured:
+    """A corner counts as the widest arc that takes half of its shorter side."""
+    origin, points = plane_of(path)
+    speed = np.zeros(len(points)) if path.speed is None else np.nan_to_num(path.speed)
+    legs, along, start = [], np.zeros(len(points)), 0.0
+    spans = split_legs(points, speed)
+    if len(spans) > MAX_LEGS:
+        raise UserError(f"{path.source} has {len(spans)} legs; the limit is {MAX_LEGS}.")
+    for first, last, direction in spans:
+        kept = first + anchors(points[first : last + 1])
+        chords = np.diff(points[kept])
+        sides = np.maximum(np.abs(chords), 1e-9)
+        turns = np.minimum(np.abs(np.angle(chords[1:] * chords[:-1].conjugate())), 3.14)
+        curvature = np.pad(2 * np.tan(turns / 2) / np.minimum(sides[1:], sides[:-1]), 1)
+        distances = np.append(0.0, np.cumsum(sides))
+        legs.append(Stretch(direction, points[kept], distances, curvature))
+        along[first : last + 1] = start + np.interp(np.arange(first, last + 1), kept, distances)
+        start += distances[-1]
+    return Measured(origin, legs, along, False, problem)
