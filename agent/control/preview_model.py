@@ -17,8 +17,8 @@ from agent.control.tracking import Tracking
 from agent.estimation.estimate import Estimate
 from agent.estimation.handling import PULL_LENGTH, yaw_lag
 from agent.estimation.motion import GRAVITY
-from agent.estimation.pose_filter import DRIFT_LENGTH, slip_lag
-from agent.geometry.arrays import Array
+from agent.estimation.pose_filter import COMPLIANCE_RANGE, DRIFT_LENGTH, slip_lag
+from agent.geometry.arrays import Array, clamp
 from agent.geometry.lane import Lane
 from agent.geometry.train import Towed
 from profiles.schema import Profile, Trailer
@@ -37,6 +37,11 @@ def dynamics(
 ) -> Array:
     """Each step's matrix of rates, times its duration."""
     direction, compliance = tracking.curve.direction, estimate.compliance
+    if direction > 0:
+        # The front axle meets wet ground first. The heading that this costs equals the slip that
+        # the rear is about to gain, and the gyrometer shows it well before the fixes can.
+        sudden = -estimate.skew * estimate.load / (estimate.load**2 + 0.5)
+        compliance = clamp(compliance + sudden, *COMPLIANCE_RANGE)
     course = np.interp(travel, lane.travel, lane.course)
     middle = (travel[1:] + travel[:-1]) / 2
     # The ground is taken to stay the plane that it is here, while the machine turns on it.

@@ -29,6 +29,7 @@ class Estimate(Struct, frozen=True, kw_only=True):
     steering_gain: float
     understeer: float
     pull: float
+    skew: float
     # From the paper's observer.
     observed_rear_slip: float
     observed_front_slip: float

@@ -13,12 +13,14 @@ from msgspec import Struct
 
 from agent.estimation.kalman import correct
 from agent.estimation.motion import Motion
+from agent.estimation.period import PERIOD
 from agent.estimation.pose_filter import COMPLIANCE, GYRO_BIAS, SCALE, PoseFilter, slip_lag
 from agent.geometry.arrays import Array
 from profiles.schema import Profile
 
 PULL_LENGTH = 1.5  # m
-PULL_SIGMA = 0.008
+PULL_SIGMA = 0.004
+SKEW_TIME = 0.5  # s: by then the fixes have shown the slip itself
 LOWEST = (-0.2, 0.7, -0.02, -0.2)
 HIGHEST = (0.2, 1.3, 0.04, 0.2)
 
@@ -34,6 +36,7 @@ class Handling(Struct):
     # The yaw rate's three parts, lagged: per unit of gain, of offset or pull, and of understeer.
     parts: tuple[float, float, float] = (0.0, 0.0, 0.0)
     time: float = 0.0
+    skew: float = 0.0  # heading gained over the last metres that the steering does not explain
 
     @classmethod
     def start(cls, profile: Profile) -> "Handling":
@@ -65,10 +68,12 @@ class Handling(Struct):
         self.state = self.state * fading
         self.covariance = self.covariance * np.outer(fading, fading)
         self.covariance += np.diag(wander * room * metres)
+        self.skew *= exp(-PERIOD / SKEW_TIME)
         if not rows:
             return
         steered, pulled, loaded, measured = np.mean(rows, axis=0).tolist()
         error = measured - gain * steered - pull * fading[3] * pulled - understeer * loaded
+        self.skew += (error + pull * fading[3] * pulled) * PERIOD
         # While the wheels are swinging, an error in the lag would be taken for all the rest.
         variance = 0.004**2 + (0.4 * change) ** 2
         jacobian = np.array([[gain * pulled, steered, loaded, pulled]])
