@@ -42,8 +42,6 @@ def drive_response(drive: Drive, profile: Profile, scale: float) -> tuple[Value,
     stated, speed = profile.drive, scale * drive.speed
     active = drive.commanded & np.isfinite(speed)
     scored = _scored(drive, active) & (np.abs(speed) > 0.05)
-    if not drive.wanted_speed[scored].any():
-        raise TooLittleError("no speed was commanded in it")
 
     def errors(lag: float, dead: float, gain: float, rising: float, falling: float) -> Array:
         wanted = np.clip(gain * drive.wanted_speed, -stated.max_speed_m_s, stated.max_speed_m_s)

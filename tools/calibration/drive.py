@@ -8,7 +8,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from agent.estimation.ground_speed import GroundSpeed
 from agent.estimation.motion import MotionMerger
 from agent.geometry.arrays import Array
 from agent.geometry.geodesy import to_plane
@@ -107,13 +106,13 @@ def gather(runs: Iterable[Iterable[Tick]], profile: Profile) -> Drive:
 
 def _with_speed(ticks: Iterable[Tick], profile: Profile) -> Iterator[Tick]:
     """A machine without odometry takes its speed from the receiver, as the pilot does."""
-    ground_speed, merger = GroundSpeed(), MotionMerger()
+    merger = MotionMerger()
     for inputs, command in ticks:
         if not profile.has_odometry:
-            inputs = Inputs(
-                inputs.time, ground_speed.supply(inputs.readings, merger.latest, profile)
-            )
+            before = merger.wheels
             merger.merge(inputs.readings, profile)
+            if merger.wheels and merger.wheels is not before:
+                inputs = Inputs(inputs.time, (*inputs.readings, merger.wheels))
         yield inputs, command
 
 

@@ -123,6 +123,10 @@ def _measure(drive: Drive, profile: Profile) -> Results:
     results["drive.odometry_scale"] = scale
     geometry = _attempt(partial(kinematics.steering_geometry, drive, moved, profile))
     results["steering.offset_deg"], results["steering.gain"] = _pair(geometry)
+    turning = results["steering.gain"]
+    if not isinstance(turning, str) and turning.best + turning.within < 0:
+        reason = "it turns against its steering, so a sign is reversed (run `fieldflock doctor`)"
+        return dict.fromkeys(DEMANDS, reason)
     if profile.trailer:
         results[HITCH] = _attempt(partial(kinematics.hitch_error, drive, moved, profile.trailer))
     return results

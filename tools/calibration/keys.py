@@ -20,6 +20,7 @@ _UNITS = {
     "deg_s_per_count": "°/s a count",
     "deg_per_count": "° a count",
     "_per_m": "1/m",
+    "_per_s": "1/s",
     "_m_s2": "m/s²",
     "_deg_s": "°/s",
     "_m_s": "m/s",
@@ -121,7 +122,9 @@ def reference_tables() -> str:
     """The last part of docs/profiles.md."""
     lines = []
     for section, keys in groupby(all_keys(), key=lambda key: key.section):
-        lines += [f"### `[{section}]`", "", SECTIONS[section]] if section else ["### At the top"]
+        lines += (
+            [f"### `[{section}]`", "", SECTIONS.get(section, "")] if section else ["### At the top"]
+        )
         lines += ["", "| Key | Unit | Default | Meaning |", "|---|---|---|---|"]
         for key in keys:
             absent = "required" if key.default is NODEFAULT else "none"

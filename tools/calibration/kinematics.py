@@ -19,6 +19,7 @@ Plane = Any  # an array of complex numbers: east + i north, or ahead + i left
 _STRIDE_S = 0.5
 _PIECE_S = 15.0  # the longest that the gyrometer is trusted to hold a heading
 _JUMP_M = 0.1
+_BENT = 0.06  # of an angle: how far tyres and linkages may be from the equation
 _BIAS_WANDER = radians(0.015)  # a second, between rest and motion
 _SLIP = 0.002  # of the distance: how wheel slip differs between one piece of ground and the next
 NO_RTK = "it has under 16 s of driving with RTK fixed, wheel speed and a gyrometer"
@@ -133,15 +134,24 @@ def reckon(drive: Drive, profile: Profile) -> Movement:
         "ahead": Guess(x, 0.05),
         "left": Guess(y, 0.05),
     }
-    found = fit(lambda *values: model(*values)[0], guesses, 0.02, groups[:, 0])
+    kept = np.ones(len(seen), dtype=bool)
+
+    def solve() -> dict[str, Value]:
+        return fit(lambda *values: kept * model(*values)[0], guesses, 0.02, groups[:, 0])
+
+    found = solve()
+    sizes = np.abs(model(*(value.best for value in found.values()))[0])
+    kept = sizes < max(_JUMP_M, 5 * float(np.median(sizes)))
+    found = found if kept.all() else solve()
     # Only if they agree: some gyrometers zero themselves at rest, and drift in motion.
     rest, rolling = _bias_at_rest(drive), found["bias"]
     if rest and abs(rest.best - rolling.best) < rolling.within + 2 * rest.sigma:
         guesses["bias"] = rest
-        found = fit(lambda *values: model(*values)[0], guesses, 0.02, groups[:, 0])
+        found = solve()
     best = {name: value.best for name, value in found.items()}
     misses, north, heading, load = model(*best.values())
-    if np.median(np.abs(misses)) > 0.03 + 0.1 * np.median(np.abs(seen)):
+    astray = np.median(np.abs(misses)) > 0.03 + 0.1 * np.median(np.abs(seen))
+    if astray or abs(best["gyro_scale"] - 1) > 0.15:
         raise TooLittleError(
             "the wheels and the gyrometer disagree with the fixes (run `fieldflock doctor`)"
         )
@@ -190,8 +200,15 @@ def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[
         "lag": Guess(yaw_lag(profile.body.compliance, pace), 0.1),
     }
     found = fit(errors, guesses, 0.005, blocks)
-    offset = found["offset"].widened(moved.gyro_bias.within * wheelbase / pace)
-    return offset, found["gain"].widened(moved.gyro_scale.within, moved.scale.within)
+    offset, gain = found["offset"], found["gain"]
+    # A drive that keeps to one side has straight ahead only by extrapolation.
+    angles = means(drive.steering, _STRIDE_S)[used] + offset.best
+    unseen = abs(float(np.clip(0.0, *np.percentile(angles, (15, 85)))))
+    by_gyro, by_shape = moved.gyro_bias.within * wheelbase / pace, _BENT * unseen
+    return (
+        offset.widened(by_gyro, by_shape),
+        gain.widened(moved.gyro_scale.within, moved.scale.within, by_shape / np.abs(angles).mean()),
+    )
 
 
 def hitch_error(drive: Drive, moved: Movement, trailer: Trailer) -> Value:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from scipy.signal import lfilter
 
 from agent.estimation.estimator import Estimator
-from drivers.readings import BaseState, Fix, Odometry
+from drivers.readings import BaseState, Fix, Inertial, Odometry, SteeringAngle
 from profiles.loader import override
 from tests.tools.calibration.unlike import Unlike, machines
 from tools.calibration import actuators, drive
@@ -110,7 +110,7 @@ def test_a_straight_on_a_slope_gives_no_gain_and_no_roll():
 
 def test_one_steady_circle_cannot_tell_the_offset_from_the_gain():
     machine = driven(0)[0]
-    findings = found(machine, machine.ticks(pieces=[arc(6, 330, 1.2)]))
+    findings = found(machine, machine.ticks(pieces=[arc(4, 500, 1.5)]))
     check_honest(findings, machine)
     assert not findings["steering.offset_deg"].sure
     assert not findings["steering.gain"].sure
@@ -154,6 +154,21 @@ def test_odometry_in_the_wrong_unit_is_not_written():
     assert (scale.sure, scale.reason) == (False, "no profile can hold that value")
 
 
+@pytest.mark.parametrize(
+    ("kind", "reverse"),
+    [
+        (SteeringAngle, lambda reading: replace(reading, angle=-reading.angle)),
+        (Odometry, lambda reading: replace(reading, speed=-reading.speed)),
+        (Inertial, lambda reading: replace(reading, rates=tuple(-np.array(reading.rates)))),
+    ],
+)
+def test_a_reversed_sign_is_sent_to_the_doctor(kind, reverse):
+    machine, ticks = driven(0)
+    findings = found(machine, altered(ticks[:400], lambda r: reverse(r) if type(r) is kind else r))
+    assert {name for name, each in findings.items() if each.sure} <= set(LAGS)
+    assert "fieldflock doctor" in findings["steering.offset_deg"].reason
+
+
 def test_a_tractor_without_odometry_has_only_its_steering_and_imu_found():
     machine, ticks = driven(3)
     base = replace(machine.nominal.base, speed=None)
@@ -162,6 +177,19 @@ def test_a_tractor_without_odometry_has_only_its_steering_and_imu_found():
     assert not any(name.startswith("drive.") for name in findings)
     check_honest(findings, machine)
     assert all(each.sure for name, each in findings.items() if name != YAW)
+
+
+def test_a_one_axis_gyrometer_has_no_mounting_found():
+    def plain(reading):
+        is_imu = isinstance(reading, Inertial)
+        return Inertial(reading.time, (0.0, 0.0, reading.rates[2])) if is_imu else reading
+
+    machine, ticks = driven(0)
+    settings = {"imu.protocol": "one-axis", "safety.require_tilt": False}
+    findings = found(machine, altered(ticks, plain), override(machine.nominal, settings))
+    assert not any(name.startswith("imu.") for name in findings)
+    offset = findings["steering.offset_deg"]
+    assert offset.value == pytest.approx(machine.truth["steering.offset_deg"], abs=offset.within)
 
 
 def test_a_long_log_is_cut_short(monkeypatch):

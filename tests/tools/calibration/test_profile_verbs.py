@@ -40,7 +40,8 @@ def test_the_manual_has_every_key_as_the_schema_does():
     manual = MANUAL.read_text(encoding="utf-8")
     assert manual.endswith(reference_tables()), "end the page with `fieldflock profile keys`"
     for record in msgspec.json.schema(Profile)["$defs"].values():
-        assert [key for key in record["properties"] if f"`{key}`" not in manual] == []
+        for key in record["properties"]:
+            assert f"`{key}`" in manual or f"{key}]`" in manual
 
 
 @pytest.mark.parametrize("name", shipped_profiles())
