@@ -13,6 +13,7 @@ from agent.link.messages import (
     Motion,
     OrderRequest,
     PutJob,
+    PutObstacles,
     Refused,
     Reply,
     ReshapeTeam,
@@ -24,7 +25,17 @@ from agent.link.messages import (
 )
 from agent.link.server import Respond
 from agent.link.tickets import Tickets
-from agent.pilot.orders import Answer, Cancel, Heartbeat, Order, Reshape, Resume, Start, Stop
+from agent.pilot.orders import (
+    Answer,
+    Cancel,
+    Heartbeat,
+    Order,
+    PlaceObstacles,
+    Reshape,
+    Resume,
+    Start,
+    Stop,
+)
 from agent.pilot.status import JobReport
 from agent.runtime.intake import DROPPED, Intake
 
@@ -54,6 +65,7 @@ class Desk:
         self._beat: _Waiting | None = None
         self._taken: dict[str, _Waiting] = {}
         self._count = 0
+        self._halts_had = 0
 
     def handle(
         self,
@@ -69,13 +81,13 @@ class Desk:
             case CancelJob():
                 self._halt(Cancel, respond)
             case GetTicket():
-                respond(TicketReply(self._tickets.issue(now), TICKET_LIFE_S))
+                respond(TicketReply(self._tickets.issue(now), TICKET_LIFE_S, self._halts_had))
             case PutJob() if moving or self._motion:
                 # Checking a route competes with the control task, so it is only done at rest.
                 respond(Refused("busy", "the robot is driving; stop it before giving another job"))
             case PutJob():
                 self._intake.put(request, respond)
-            case StartJob() | ResumeJob() | ReshapeTeam():
+            case StartJob() | ResumeJob() | ReshapeTeam() | PutObstacles():
                 self._move(request, respond, now)
             case SendHeartbeat():
                 respond(self._hear(request, now, job))
@@ -100,6 +112,7 @@ class Desk:
                 entry.respond(Done(message) if answer.accepted else Refused("pilot", message))
 
     def _halt(self, kind: type[Stop | Cancel], respond: Respond) -> None:
+        self._halts_had += 1
         self._tickets.void_all()
         self._intake.drop()
         if self._motion:
@@ -119,6 +132,11 @@ class Desk:
         elif isinstance(request, ReshapeTeam):
             order = Reshape(id=self._next_id(), shape=request.shape)
             self._motion = _Waiting(order, expiry, [respond])
+        elif isinstance(request, PutObstacles):
+            placing = PlaceObstacles(
+                id=self._next_id(), job_id=request.job_id, obstacles=request.obstacles
+            )
+            self._motion = _Waiting(placing, expiry, [respond])
         elif job := self._intake.take(request.upload):
             self._motion = _Waiting(Start(id=self._next_id(), job=job), expiry, [respond])
         else:

@@ -52,6 +52,12 @@ def write_fence(folder: Path, fence: Fence, origin: Origin) -> Path:
     return file
 
 
+def write_roads(folder: Path, geojson: str) -> Path:
+    with _own(folder / "roads.geojson") as file:
+        file.write_text(geojson)
+    return file
+
+
 def write_formation(
     file: Path, path: Path | None, slots: Iterable[Slot], endpoints: Mapping[str, str]
 ) -> Path:

@@ -1,0 +1,86 @@
+"""`fieldflock sim airport`."""
+
+from pathlib import Path
+
+import msgspec
+
+from profiles.errors import UserError
+from profiles.schema import Profile
+from tools.centre.summary import leftover_lines, swept_percent
+from tools.cli.terminal import ProgressLine, plain
+from tools.report.page import check_destination, write_report
+from tools.sim.airport import AirportResult, AirportRun, AirportSeries, series_of
+from tools.sim.airport_layout import AIRPORT
+from tools.sim.wlan import Link
+
+MOST_DRAWN = 30
+
+
+def run_airport(
+    profile: Profile, link: Link, first_seed: int, runs: int, as_json: bool, report: Path | None
+) -> None:
+    if report:
+        check_destination(report)
+        if runs > MOST_DRAWN:
+            raise UserError(f"a report draws {MOST_DRAWN} runs at most")
+    progress, results, chapters = ProgressLine(), [], []
+
+    def show(run: AirportRun) -> None:
+        if run.world.ticks % 100 == 0:
+            swept = swept_percent(run.centre)
+            progress.show(f"Seed {run.seed}: {run.world.time:.0f} s, {swept:.0f} % swept")
+
+    try:
+        for seed in range(first_seed, first_seed + runs):
+            run = AirportRun(profile, seed, link)
+            results.append(run.finish(show))
+            if report:
+                from tools.sim.airport_chapter import airport_chapter  # matplotlib is slow to load
+
+                chapters.append(airport_chapter(run, results[-1]))
+    finally:
+        progress.clear()
+
+    result = results[0] if runs == 1 else series_of(results)
+    if as_json:
+        print(msgspec.json.encode(result).decode())
+    else:
+        lines = [f"airport: {AIRPORT.summary}"]
+        lines += [f"{n.time_s:6.0f} s  {n.message}" for n in run.notices] * (runs == 1)
+        lines += _of_one(result) if isinstance(result, AirportResult) else _of_many(result)
+        print("\n".join(map(plain, lines)))
+    if report:
+        from tools.sim.chapters import SIMULATED
+
+        write_report(report, "fieldflock sim airport", SIMULATED, chapters)
+        if not as_json:
+            print(plain(f"Report with plots: {report}"))
+    if failed := [str(each.seed) for each in results if not each.as_expected]:
+        raise UserError(f"the airport was not swept as expected, with --seed {', '.join(failed)}")
+
+
+def _figures(result: AirportResult | AirportSeries) -> list[str]:
+    return [
+        f"  completed      {'yes' if result.completed else 'no'}",
+        f"  collisions     {result.collisions}; {result.least_gap_m:.2f} m at the nearest",
+        f"  coverage       {result.coverage_percent:.2f} %",
+        f"  solves         {result.solve_p99_ms:.1f} ms at p99",
+    ]
+
+
+def _of_one(result: AirportResult) -> list[str]:
+    lines = [*leftover_lines(result.left), f"Simulated with seed {result.seed}; by the truth:"]
+    if broken := result.breakdown:
+        whose = ", which hosted its team's leader" * broken.hosted
+        kind = broken.kind.replace("_", " ")
+        lines.append(f"  breakdown      a {kind} at {broken.time_s:.0f} s in {broken.robot}{whose}")
+    return [*lines, *_figures(result), f"  duration       {result.duration_s:.0f} s"]
+
+
+def _of_many(series: AirportSeries) -> list[str]:
+    rows = [
+        f"  seed {each.seed:<4} {each.coverage_percent:6.2f} %, {each.collisions} collisions, "
+        f"{each.duration_s:.0f} s{'' if each.completed else ', not completed'}"
+        for each in series.runs
+    ]
+    return [*rows, f"The worst of {len(rows)} simulated runs, by the truth:", *_figures(series)]

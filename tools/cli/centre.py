@@ -1,0 +1,161 @@
+"""`fieldflock centre`."""
+
+import signal
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from agent.link.peer_addresses import split_peers
+from agent.planning.allocation.network import VERGE_M
+from profiles.errors import UserError
+from tools.bench.keyboard import Keyboard
+from tools.centre.centre import Centre
+from tools.centre.commands import obey
+from tools.centre.exchange import Notice
+from tools.centre.fleet import Fleet
+from tools.centre.forecast import Forecast, forecast
+from tools.centre.jobs import Settings
+from tools.centre.service import Console, serve
+from tools.centre.store import Store, read_ledger
+from tools.centre.summary import leftover_lines, summary_lines, summary_of
+from tools.cli.link_options import ROBOT_HELP, KeysOption
+from tools.cli.terminal import ProgressLine, plain
+from tools.formation.crew import refusal
+from tools.formats.roads import VERGES_M, read_roads
+
+_DEFAULTS = Settings()
+OVERLAPS_M = (0.1, 2.0)
+SPEEDS_M_S = (0.3, 15.0)
+
+
+def command(
+    roads: Annotated[Path, typer.Argument(metavar="ROADS.geojson", help="The road network.")],
+    robots: Annotated[
+        list[str] | None,
+        typer.Option("--robot", metavar="ENDPOINT", help=f"{ROBOT_HELP} Give one for each plough."),
+    ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Where progress is kept.", show_default="ROADS.state.json"
+        ),
+    ] = None,
+    afresh: Annotated[
+        bool, typer.Option("--afresh", help="It has snowed again: forget what was swept.")
+    ] = False,
+    plan_only: Annotated[
+        bool, typer.Option("--plan-only", help="Show the plan; move nothing and save nothing.")
+    ] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the result as JSON, and notices on stderr too.")
+    ] = False,
+    overlap: Annotated[
+        float, typer.Option(metavar="M", help="Between neighbouring blades.")
+    ] = _DEFAULTS.overlap_m,
+    speed: Annotated[float, typer.Option(metavar="M/S", help="Of a team.")] = _DEFAULTS.speed_m_s,
+    verge: Annotated[
+        float, typer.Option(metavar="M", help="Firm ground round the roads that state no verge.")
+    ] = VERGE_M,
+    first: Annotated[
+        list[str] | None,
+        typer.Option("--do", metavar="COMMAND", help="As if typed at the start. Repeatable."),
+    ] = None,
+    stop_on_exit: Annotated[
+        bool, typer.Option("--stop-on-exit", help="Stop the teams on Ctrl-C; else they go on.")
+    ] = False,
+    keys: KeysOption = None,
+) -> None:
+    """Have a fleet of ploughs sweep a network of roads. While it runs, type `help`."""
+    for flag, value, (least, most) in (
+        ("--overlap", overlap, OVERLAPS_M),
+        ("--speed", speed, SPEEDS_M_S),
+        ("--verge", verge, VERGES_M),
+    ):
+        if not least <= value <= most:
+            raise UserError(f"{flag} must be from {least:g} to {most:g}, not {value:g}")
+    network, file = read_roads(roads, verge), state or roads.with_suffix(".state.json")
+    if not robots:
+        raise UserError(
+            f"{roads} is in order, with {len(network.roads)} roads and {len(network.junctions)} "
+            "junctions. Name the ploughs, each with --robot ENDPOINT."
+        )
+    with ExitStack() as stack:
+        store = None if plan_only else stack.enter_context(Store(file))
+        ledger = read_ledger(file, network.origin)
+        if afresh:
+            ledger.forget_work()
+        fleet = stack.enter_context(Fleet(split_peers(robots), keys))
+        fleet.enrol(ledger)
+        centre = Centre(network, ledger, Settings(overlap, speed))
+        if store is None:
+            centre.begin(reports := fleet.reports())
+            for line in first or ():
+                obey(centre, line)
+            _print(plan := forecast(centre, reports), _plan_lines(plan), as_json)
+            return
+        progress = ProgressLine()
+        stack.callback(progress.clear)
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                previous = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, previous)
+        try:
+            serve(centre, fleet, store, _console(progress, as_json), first or ())
+        except (KeyboardInterrupt, OSError) as error:
+            progress.clear()
+            farewell = _leave(centre, fleet, stop_on_exit)
+            if isinstance(error, OSError):
+                raise UserError(f"{error.filename or file}: {error.strerror}. {farewell}") from None
+            print(plain(f"{farewell} Run the same command again to go on."), file=sys.stderr)
+            raise typer.Exit(130) from None
+    summary = summary_of(centre)
+    _print(summary, summary_lines(summary), as_json)
+    if not summary.completed:
+        area = sum(each.area_m2 for each in summary.left)
+        raise UserError(f"{area:.1f} m² could not be swept")
+    if not (as_json or centre.dispatched):
+        print(plain(f"{file} says that all was swept before. To sweep again, add --afresh."))
+
+
+def _console(progress: ProgressLine, as_json: bool) -> Console:
+    def tell(notice: Notice) -> None:
+        if as_json:
+            print(msgspec.json.encode(notice).decode(), file=sys.stderr, flush=True)
+            return
+        first, *rest = notice.message.split("\n")
+        for line in (f"{notice.time_s:6.0f} s  {first}", *(f"{'':10}{each}" for each in rest)):
+            progress.say(line)
+
+    show = (lambda _: None) if as_json else progress.show
+    return Console(Keyboard().lines, tell, show, sys.stdin is not None and sys.stdin.isatty())
+
+
+def _leave(centre: Centre, fleet: Fleet, stop: bool) -> str:
+    names = [name for task in centre.ledger.tasks for name in task.shares]
+    if not names:
+        return "No plough is at work."
+    if not stop:
+        return (
+            f"The ploughs GO ON to the end of their tasks: {', '.join(names)}. "
+            "To halt one: fieldflock stop --robot ENDPOINT."
+        )
+    if failures := fleet.stop(names):
+        raise refusal(f"{', '.join(failures)} may still be moving.", failures.items())
+    return f"Stopped {', '.join(names)}. Only `fieldflock resume` sets each off again."
+
+
+def _plan_lines(plan: Forecast) -> list[str]:
+    lines = ["If all goes well (the times are rough):"]
+    lines += [f"{step.start_s:6.0f} s  {step.description}" for step in plan.steps]
+    lines.append(f"{plan.duration_s:6.0f} s  {plan.outcome.swept_percent:.1f} % is swept")
+    unfit = [each for each in plan.outcome.robots if each.state != "ready"]
+    lines += [f"Without {each.name}: {each.detail}" for each in unfit]
+    return lines + leftover_lines(plan.outcome.left)
+
+
+def _print(result: msgspec.Struct, lines: list[str], as_json: bool) -> None:
+    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))

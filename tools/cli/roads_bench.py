@@ -1,0 +1,67 @@
+"""`fieldflock bench roads`."""
+
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from agent.runtime.planner_work import require_casadi
+from tools.bench.folder import new_run_folder, write_roads
+from tools.bench.roads import Yard, coverage_percent
+from tools.bench.team import TeamBench
+from tools.cli import bench_console as console
+from tools.cli.terminal import plain
+from tools.sim.airport_layout import YARD
+from tools.sim.injections import parse_fault
+from tools.sim.proximity import proximity
+
+
+def run_roads_bench(
+    profile: str | None,
+    endpoint: str,
+    folder: Path,
+    duration_s: float,
+    no_daemon: bool,
+    faults: list[str],
+) -> None:
+    require_casadi()
+    yard = Yard.of(profile or "plough")
+    members = {member.name: member for member in yard.members}
+    for name, text in (console.aimed(each, list(members)) for each in faults):
+        console.check_possible(fault := parse_fault(text), not no_daemon, relayed=False)
+        members[name] = replace(members[name], faults=(*members[name].faults, fault))
+    team, began = TeamBench(replace(yard, members=tuple(members.values())), endpoint), False
+    with console.until_interrupted() as stack:
+        stack.enter_context(team)
+        print(f"Simulated vehicles, roads: {YARD.summary}", flush=True)
+        run = new_run_folder(folder)
+        if no_daemon:
+            print("Start the daemons with:")
+            console.print_calls(
+                [["run", *each, "--state-dir", str(run / n)] for n, each in team.options.items()]
+            )
+        else:
+            team.start_daemons(run)
+            print(plain(f"The daemons log to {run}."))
+        call = [
+            "centre",
+            str(write_roads(folder, YARD.geojson())),
+            "--state",
+            str(run / "centre.json"),
+        ]
+        call += [word for place in team.endpoints.values() for word in ("--robot", place)]
+        print("In another terminal, in this folder, try:")
+        console.print_calls([[*call, "--plan-only"], call])
+        print("Type a fault here, such as r2:base_fault; `clear` ends them all.")
+        print("Ctrl-C ends the bench.", flush=True)
+        began = True
+        console.watch(team.benches, team.daemons, lambda: _speeds(team), duration_s, by_hand=False)
+    if began:
+        marks = team.marks()
+        near = proximity([(b.machine.plant.profile, marks[n]) for n, b in team.benches.items()])
+        print(f"The blades truly swept {coverage_percent(team):.1f} % of the roads.")
+        print(f"The outlines were {near.least_distance_m:.2f} m apart at the nearest.")
+
+
+def _speeds(team: TeamBench) -> str:
+    speeds = (f"{n} {bench.machine.plant.truth.speed:5.2f}" for n, bench in team.benches.items())
+    return f"{', '.join(speeds)} m/s"

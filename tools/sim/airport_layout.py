@@ -1,0 +1,91 @@
+"""The road networks that the simulator and the bench sweep, and where their ploughs are parked."""
+
+import json
+from math import cos, pi, sin
+
+import numpy as np
+import shapely
+from msgspec import Struct
+
+from agent.geometry.geodesy import to_globe
+from agent.planning.allocation.network import Network, Road
+from agent.planning.allocation.shapes import Shape
+from profiles.schema import Profile
+from tools.sim.course import FIELD
+from tools.sim.ground import Ground
+from tools.sim.plant import Pose
+from tools.sim.sweeping_run import parked
+from tools.sim.world import Resident
+
+PAVED = Ground()
+
+
+class Site(Struct, frozen=True):
+    """In the plane of FIELD. The first road starts at its origin, as in a file that is read."""
+
+    summary: str
+    roads: tuple[Road, ...]
+    parked: tuple[Pose, ...]
+    aprons: tuple[Shape, ...] = ()
+
+    @property
+    def network(self) -> Network:
+        return Network(FIELD, self.roads, self.aprons)
+
+    def residents(self, profile: Profile, seed: int = 0) -> list[Resident]:
+        return [
+            parked(f"r{number}", profile, pose, seed, PAVED)
+            for number, pose in enumerate(self.parked, 1)
+        ]
+
+    def geojson(self) -> str:
+        features = []
+        for road in self.roads:
+            properties = {"name": road.name, "width": road.width_m, "priority": road.priority}
+            properties |= {"verge": road.verge_m, "run_off": road.run_off_m}
+            features.append(_feature(shapely.LineString(road.axis), properties))
+        features += [_feature(apron, {"kind": "apron"}) for apron in self.aprons]
+        listed = ",\n".join(features)
+        return f'{{"type": "FeatureCollection", "features": [\n{listed}\n]}}\n'
+
+
+def _feature(shape: Shape, properties: dict[str, object]) -> str:
+    placed = shapely.transform(
+        shape, lambda rows: np.transpose(to_globe(FIELD, *rows.T))[:, ::-1].round(9)
+    )
+    return json.dumps(
+        {"type": "Feature", "properties": properties, "geometry": placed.__geo_interface__}
+    )
+
+
+_BEND = tuple((-24 - 11 * cos(n * pi / 24), 33 - 11 * sin(n * pi / 24)) for n in range(13))
+
+AIRPORT = Site(
+    "six ploughs sweep two runways and four narrow roads; a vehicle crosses, a plough breaks down",
+    (
+        Road("main runway", 4.8, 3, ((0, 0), (105, 0)), 4.0, 16.0),
+        Road("north runway", 4.8, 2, ((0, 22), (105, 22)), 4.0, 16.0),
+        Road("taxiway", 1.6, 1, ((98, 0), (98, 22)), 2.0, 2.0),
+        Road("fire road", 1.6, 4, ((-35, 35), *_BEND, (-22, 22)), 2.0, 9.0),
+        Road("fuel road", 1.6, 4, ((-18, 50), (-18, 34)), 2.0, 9.0),
+        Road("hangar road", 1.6, 4, ((-5, 50), (-5, 34)), 2.0, 9.0),
+    ),
+    (
+        Pose(-5.0, 1.6, 0.0),
+        Pose(-13.5, 0.0, 0.0),
+        Pose(-8.5, -1.6, 0.0),
+        Pose(-35.0, 40.0, -pi / 2),
+        Pose(-18.0, 55.0, -pi / 2),
+        Pose(-5.0, 55.0, -pi / 2),
+    ),
+    aprons=(shapely.box(-22, -6.4, 0, 34),),
+)
+
+YARD = Site(
+    "three ploughs sweep a drive that takes two of them, and a path that takes one",
+    (
+        Road("drive", 3.2, 2, ((0, 0), (16, 0)), 3.0, 15.0),
+        Road("path", 1.6, 1, ((8, 0), (8, 26)), 2.0, 8.0),
+    ),
+    (Pose(-5.5, 0.8, 0.0), Pose(-11.3, -0.8, 0.0), Pose(8.0, 31.5, -pi / 2)),
+)
