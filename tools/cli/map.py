@@ -1,0 +1,73 @@
+"""`fieldflock map`."""
+
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.link.endpoints import DEFAULT_ENDPOINT
+from profiles.errors import UserError
+from tools.cli.attending import terminating_as_interrupt
+from tools.cli.link_options import ROBOT_HELP, KeysOption
+from tools.cli.terminal import ProgressLine
+from tools.client import Robot
+from tools.logs.reader import Log, open_logs
+from tools.map.live import Live
+from tools.map.logged import Logged
+from tools.map.server import MapServer
+
+DEFAULT_PORT = 8770
+
+
+def command(
+    context: typer.Context,
+    logs: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[LOG]...", help="Log files or folders to show, not live robots."),
+    ] = None,
+    endpoints: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--robot",
+            envvar="FIELDFLOCK_ROBOT",
+            metavar="ENDPOINT",
+            help=f"{ROBOT_HELP} Repeatable.",
+            show_default=DEFAULT_ENDPOINT,
+        ),
+    ] = None,
+    keys: KeysOption = None,
+    port: Annotated[
+        int,
+        typer.Option(min=0, max=65535, metavar="N", help="On 127.0.0.1; 0 takes any free one."),
+    ] = DEFAULT_PORT,
+) -> None:
+    """Serve a map of robots, live or from logs, to this computer. This never commands them."""
+    given = context.get_parameter_source("endpoints")
+    if logs and given and given.name == "COMMANDLINE":
+        raise UserError("a map shows either logs or live robots; leave out --robot, or the logs")
+    with MapServer(port) as server, ExitStack() as stack:
+        if logs:
+            server.source = _read(logs)
+        else:
+            labels = endpoints or [DEFAULT_ENDPOINT]
+            server.source = live = Live({label: Robot(label, keys=keys) for label in labels})
+            stack.enter_context(live.asking())
+        with terminating_as_interrupt(), suppress(KeyboardInterrupt):
+            print(f"The map is at {server.url} until Ctrl-C.", flush=True)
+            server.serve_forever()
+
+
+def _read(paths: list[Path]) -> Logged:
+    logs, line = open_logs(paths), ProgressLine()
+
+    def show(log: Log, ticks: int) -> None:
+        if ticks % 10_000 == 0:
+            line.show(f"{ticks} ticks read, now in {log.path.name}")
+
+    try:
+        return Logged(logs, show)
+    finally:
+        line.clear()
+        for remark in filter(None, (log.remark for log in logs)):
+            line.say(remark)

@@ -1,0 +1,1 @@
+"""`fieldflock map`: a read-only page of robots, live or from logs."""

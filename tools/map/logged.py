@@ -1,0 +1,200 @@
+"""Robots as their logs tell of them, on one time axis."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from math import nan
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from agent.geometry.arrays import Array
+from agent.link.messages import Drawing
+from agent.pilot.orders import Job
+from agent.runtime.drawing import draw
+from profiles.errors import UserError
+from tools.cli.terminal import plain
+from tools.logs.gaps import clock_shifts
+from tools.logs.history import Happening, History, Told, read_histories
+from tools.logs.reader import Log, RecordedTick
+from tools.logs.table import utc
+from tools.map.figure import Figure
+from tools.map.scene import (
+    TRACE_S,
+    Card,
+    Mark,
+    Note,
+    Reel,
+    Scene,
+    Words,
+    drawing_notes,
+    shape_fields,
+    span,
+    words_of,
+)
+from tools.map.sheet import Sheet, stance_of
+from tools.map.track import Track
+
+GAP_S = 1.0  # without a tick, after which a robot's last one is stale
+LONGEST_PAUSE_S = 5.0  # on the slider, for a time of which no log tells
+MOST_MARKS = 300
+WAKING_TICKS = 30
+
+
+class Chronicle(History):
+    """A history with the rest of what a map shows."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.hitch_deg = array("d")
+        self.changes: list[tuple[int, Words, Figure | None]] = []  # each from its row on
+        self.drawings: dict[str, Drawing | None] = {}  # by the job's id; None if unreadable
+        self._figure: tuple[int, Figure | None] = (0, None)  # after that many files
+
+    def offer(self, job: dict[str, Any] | None) -> None:
+        if job and job["id"] not in self.drawings:
+            try:
+                self.drawings[job["id"]] = draw(msgspec.convert(job, Job, builtin_types=(bytes,)))
+            except msgspec.ValidationError:
+                self.drawings[job["id"]] = None
+
+    def add_row(self, tick: RecordedTick, told: Told, timing: dict[str, Any]) -> None:
+        if self._figure[0] != len(self.heads):
+            self._figure = len(self.heads), _figure_of(self.heads[-1].profile)
+        now = words_of(told.status, told.command.get("implement", False)), self._figure[1]
+        if not self.changes or self.changes[-1][1:] != now:
+            self.changes.append((len(self), *now))
+        hitch = (told.status.get("pose") or {}).get("hitch_deg")
+        self.hitch_deg.append(nan if hitch is None else hitch)
+        super().add_row(tick, told, timing)
+
+    def words_at(self, row: int) -> tuple[Words, Figure | None]:
+        return self.changes[bisect_right(self.changes, row, key=lambda each: each[0]) - 1][1:]
+
+    def troubles(self) -> list[Happening]:
+        """Each once, and without the complaints that pass as a daemon's devices wake up."""
+        found: dict[tuple[int, str], Happening] = {}
+        for each in self.happenings:
+            waking = (
+                each.name not in ("started", "log_gap") and self["tick"][each.row] < WAKING_TICKS
+            )
+            later = self.words_at(each.row + WAKING_TICKS)[0].notes
+            passed = waking and all(note.text != plain(each.message) for note in later)
+            if each.level == "error" or (each.level == "warning" and not passed):
+                found[each.row, each.message] = each  # a stop comes after its fault's warning
+        return list(found.values())
+
+
+def _figure_of(profile: dict[str, Any]) -> Figure | None:
+    try:
+        return msgspec.convert(profile, Figure)
+    except msgspec.ValidationError:
+        return None
+
+
+class _Player:
+    """One robot's log on the common axis."""
+
+    def __init__(self, log: Chronicle, shift_s: float, sheet: Sheet) -> None:
+        self.log = log
+        self.times: Array = log["time_s"] + shift_s
+        self.track = Track(GAP_S)
+        hitch = np.frombuffer(log.hitch_deg)
+        self._stances = sheet.place(log["lat"], log["lon"], log["heading_deg"], hitch)
+        taken = {words.job_id for _, words, _ in log.changes}
+        self._pinned = {
+            job: (sheet.pin(drawing), drawing_notes(drawing))
+            for job, drawing in log.drawings.items()
+            if drawing and job in taken
+        }
+        ends = [*(row for row, _, _ in log.changes[1:]), len(log)]
+        for (first, words, figure), end in zip(log.changes, ends, strict=True):
+            rows = zip(self.times[first:end].tolist(), self._stances[first:end], strict=True)
+            for time, row in rows:
+                self.track.add(time, stance_of(row), figure, words.implement)
+        self.track.end()
+
+    def row_at(self, time: float) -> int:
+        return int(np.searchsorted(self.times, time + 1e-6)) - 1
+
+    def card(self, time: float) -> Card:
+        log, row = self.log, self.row_at(time)
+        name, rows = plain(log.name), len(self.track)
+        if row < 0:
+            return Card(name=name, stale="Its log begins later", track_rows=rows)
+        words, figure = log.words_at(row)
+        age, stale = time - self.times[row], ""
+        if age > GAP_S:
+            stale = (
+                f"LOG ENDED {span(age)} ago" if row == len(log) - 1 else f"NO LOG for {span(age)}"
+            )
+        drawing, notes = self._pinned.get(words.job_id, (None, []))
+        if figure is None or (words.job_id and drawing is None):
+            lacking = "job" if figure else "outline"
+            notes = [*notes, Note("warning", f"This version cannot draw its {lacking}.")]
+        recent = slice(self.row_at(time - TRACE_S) + 1, row + 1)
+        errors = self.times, log["lateral_error_m"], log["gap_error_m"]
+        return Card(
+            name=name,
+            stale=stale,
+            notes=notes,
+            words=words,
+            speed_m_s=float(log["speed_m_s"][row]),
+            driven_m=float(log["driven_m"][row]),
+            errors=np.column_stack([column[recent] for column in errors]).round(4).tolist(),
+            drawing=drawing,
+            track_rows=rows,
+            **shape_fields(stance_of(self._stances[row]), figure),
+        )
+
+
+class Logged:
+    def __init__(
+        self, logs: Sequence[Log], progress: Callable[[Log, int], None] = lambda log, ticks: None
+    ) -> None:
+        read = read_histories(logs, progress, Chronicle)
+        chronicles = [each for each in read if isinstance(each, Chronicle)]
+        if not chronicles:
+            raise UserError(f"there is no whole tick in {', '.join(str(x.path) for x in logs[:3])}")
+        self.sheet = Sheet()
+        shifts = clock_shifts(chronicles)
+        self._players = [_Player(each, shifts[each.name], self.sheet) for each in chronicles]
+        self.tracks = [player.track for player in self._players]
+
+        # Nights between runs would take up the whole slider, so it passes them quickly.
+        times = np.unique(np.concatenate([player.times for player in self._players]))
+        pauses = np.flatnonzero(np.diff(times) > LONGEST_PAUSE_S)
+        self._times = times[np.unique([0, *pauses, *(pauses + 1), len(times) - 1])]
+        steps = np.diff(self._times)
+        steps[np.isin(self._times[:-1], times[pauses])] = LONGEST_PAUSE_S
+        self._slider = np.concatenate([[0.0], np.cumsum(steps)])
+
+        marks = self._marks()
+        remarks = [plain(log.remark) for log in logs if log.remark]
+        if len(marks) > MOST_MARKS:
+            remarks.append(f"Of {len(marks)} events only {MOST_MARKS} are listed, errors first.")
+            marks = sorted(marks, key=lambda mark: mark.level != "error")[:MOST_MARKS]
+        marks.sort(key=lambda mark: mark.at_s)
+        self.reel: Reel | None = Reel(float(self._slider[-1]), marks, remarks)
+
+    def scene(self, at_s: float) -> Scene:
+        time = float(np.interp(at_s, self._slider, self._times))
+        # By the clock of the first robot whose log has begun.
+        player = next(each for each in self._players if each.row_at(time) >= 0)
+        row = player.row_at(time)
+        clock = utc(player.log.clock_ns[row] + int(1e9 * (time - player.times[row])))
+        cards = [each.card(time) for each in self._players]
+        return Scene(time, f"{clock:%Y-%m-%d %H:%M:%S} UTC", cards)
+
+    def _marks(self) -> list[Mark]:
+        return [
+            Mark(
+                float(np.interp(player.times[each.row], self._times, self._slider)),
+                plain(player.log.name),
+                each.level,
+                plain(each.message),
+            )
+            for player in self._players
+            for each in player.log.troubles()
+        ]
