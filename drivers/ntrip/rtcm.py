@@ -27,7 +27,8 @@ class RtcmFramer:
         self._rest = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        stream, frames, cursor, false_starts = self._rest + data, [], 0, 0
+        frames: list[bytes] = []
+        stream, cursor, false_starts = self._rest + data, 0, 0
         while false_starts < _MOST_FALSE_STARTS and (start := _START.search(stream, cursor)):
             end = start.end() + int.from_bytes(start[0][1:]) + 3
             if end > len(stream):

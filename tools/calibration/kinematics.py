@@ -178,16 +178,18 @@ def reckon(drive: Drive, profile: Profile) -> Movement:
 
 
 def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[Value, Value]:
-    """Offset and gain, by the equation that agent.estimation.handling goes on learning with."""
+    """Offset and gain, as agent.estimation.handling means them and goes on learning them."""
     wheelbase, speed = profile.body.wheelbase_m, moved.speed
     heard = np.where(drive.moving, drive.steering + moved.turning, np.nan)
     used = np.isfinite(means(heard + np.roll(heard, 15), _STRIDE_S))
     blocks = blocks_of(int(used.sum()), _STRIDE_S)
     pace = float(np.abs(means(speed, _STRIDE_S)[used]).mean())
 
-    def errors(offset: float, gain: float, understeer: float, lag: float) -> Array:
-        steered = speed * gain * np.tan(drive.steering + offset)
-        steady = (steered - np.abs(speed) * understeer * moved.load) / wheelbase
+    def errors(offset: float, gain: float, understeer: float, front: float, lag: float) -> Array:
+        slope = gain * np.tan(drive.steering + offset)
+        # Turned wheels need more slip for the same load, and each degree of it costs more.
+        slip = (understeer + front * ((1 + slope**2) ** 1.5 - 1)) * moved.load
+        steady = (speed * slope - np.abs(speed) * slip) / wheelbase
         # The lag grows with the speed, and is short: a first-order term stands for it.
         smooth = _lagged(steady, 0.04)
         model = smooth - (lag * np.abs(speed) / pace - 0.04) * np.gradient(smooth, STEP_S)
@@ -197,6 +199,7 @@ def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[
         "offset": Guess(profile.steering.offset, radians(10)),
         "gain": Guess(profile.steering.gain, 0.3),
         "understeer": Guess(0.0, 0.01),
+        "front": Guess(moved.compliance, 0.015),
         "lag": Guess(yaw_lag(profile.body.compliance, pace), 0.1),
     }
     found = fit(errors, guesses, 0.005, blocks)
@@ -204,7 +207,8 @@ def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[
     # A drive that keeps to one side has straight ahead only by extrapolation.
     angles = means(drive.steering, _STRIDE_S)[used] + offset.best
     unseen = abs(float(np.clip(0.0, *np.percentile(angles, (15, 85)))))
-    by_gyro, by_shape = moved.gyro_bias.within * wheelbase / pace, _BENT * unseen
+    by_shape = _BENT * (unseen + abs(float(angles.mean())) / 4)
+    by_gyro = moved.gyro_bias.within * wheelbase / pace
     return (
         offset.widened(by_gyro, by_shape),
         gain.widened(moved.gyro_scale.within, moved.scale.within, by_shape / np.abs(angles).mean()),

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from scipy.signal import lfilter
 
 from agent.estimation.estimator import Estimator
-from drivers.readings import BaseState, Fix, Inertial, Odometry, SteeringAngle
+from drivers.readings import BaseState, Command, Fix, Inertial, Odometry, SteeringAngle
 from profiles.loader import override
 from tests.tools.calibration.unlike import Unlike, machines
 from tools.calibration import actuators, drive
@@ -84,8 +84,8 @@ def test_a_calibrated_profile_takes_effect_and_calibrates_to_itself():
 
 
 def test_a_drive_by_hand_has_no_lags():
-    machine = driven(0)[0]
-    findings = found(machine, machine.ticks(by_hand=True))
+    machine, ticks = driven(0)
+    findings = found(machine, [(inputs, Command()) for inputs, _ in ticks])
     check_honest(findings, machine)
     assert {name for name, each in findings.items() if not each.sure} == set(COMMANDED)
     assert all("as when a person drives" in findings[name].reason for name in COMMANDED)
@@ -99,9 +99,9 @@ def test_commands_that_a_base_in_manual_mode_ignored_do_not_count():
 
 def test_a_straight_on_a_slope_gives_no_gain_and_no_roll():
     machine = driven(0)[0]
-    findings = found(machine, machine.ticks(pieces=[straight(45, 1.5)]))
+    findings = found(machine, machine.ticks(pieces=[straight(36, 1.5)]))
     check_honest(findings, machine)
-    assert not any(findings[name].sure for name in ("steering.gain", ROLL, YAW))
+    assert not any(findings[name].sure for name in ("steering.gain", "steering.offset_deg", ROLL))
     assert "both directions" in findings[ROLL].reason
     assert findings[PITCH].sure  # by the fixes' altitude
     assert findings["drive.odometry_scale"].sure

@@ -15,7 +15,6 @@ from tools.calibration import course
 from tools.calibration.drive import gather
 from tools.calibration.findings import HITCH, PITCH, ROLL, YAW
 from tools.sim.ground import Ground, Hillside, Swell
-from tools.sim.hand import HandDriver
 from tools.sim.quirks import Quirks
 from tools.sim.robot import SimulatedRobot
 from tools.sim.run import job_for
@@ -113,10 +112,10 @@ class Unlike:
         robot.tamper = tamper
         return robot
 
-    def ticks(self, profile=None, pieces=None, by_hand=False):
+    def ticks(self, profile=None, pieces=None):
         scenario, ticks = self.scenario(pieces), []
         robot = SimulatedRobot(scenario, profile or self.nominal, self.seed, "r1", self.nominal)
-        self.robot, decide = self.fit_out(robot), robot._decide
+        decide = self.fit_out(robot)._decide
 
         def note(inputs):
             outputs = decide(inputs)
@@ -125,15 +124,9 @@ class Unlike:
 
         robot._decide = note
         robot.run_for(1.0)
-        if by_hand:
-            hand = HandDriver(scenario.course, self.nominal)
-            while not hand.finished:
-                robot.by_hand = hand.drive(robot.truth, robot.machine.scorer.marks[-1])
-                robot.tick()
-        else:
-            answer = ask(robot, Start(job=job_for(scenario, robot.pilot.profile)))
-            assert answer.accepted, answer.message
-            until_rest(robot, 300)
+        answer = ask(robot, Start(job=job_for(scenario, robot.pilot.profile)))
+        assert answer.accepted, answer.message
+        until_rest(robot, 300)
         return ticks
 
     def drive(self, *given, **named):
