@@ -191,7 +191,7 @@ FAULTS = {
     ),
     "teammate_left": Fault("warn", "Going on without a teammate", "Its strip is left unswept."),
     "left_behind": Fault(
-        "warn", "The team has gone on too far to be rejoined", "Cancel, and give it another job."
+        "warn", "The team has gone on without this robot", "Cancel, and give it another job."
     ),
     "trail_broken": Fault(
         "stop", "The leader's trail is broken", "It reversed or lost its fix. Line up and resume."

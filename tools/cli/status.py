@@ -101,7 +101,7 @@ def describe_team(team: TeamReport, name: str) -> str:
 
 def describe_sweep(sweep: SweepReport) -> str:
     swept = sum(each.to_m - each.from_m for each in sweep.swept)
-    parts = [sweep.activity]
+    parts: list[str] = [sweep.activity]
     if sweep.stage < sweep.stages:
         parts = [f"stage {sweep.stage + 1} of {sweep.stages}, {sweep.activity}"]
         parts += [f"{sweep.host} hosts {', '.join(sweep.crew)}"] * bool(sweep.host)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.geometry.fence import area_of
 from profiles.schema import Profile
-from tools.report.page import Chapter, write_report
+from tools.report.page import Block, Chapter, write_report
 from tools.sim.dead_end import NAME, SUMMARY, DeadEnd, DeadEndResult, DeadEndSeries, series_of
 from tools.sim.wlan import Link
 
@@ -76,7 +76,7 @@ def _write(file: Path, run: DeadEnd, result: DeadEndResult, conditions: str) -> 
     from tools.sim.chapters import SIMULATED
 
     witness, area = run.witness, area_of(run.job.area)
-    blocks = [
+    blocks: list[Block] = [
         f"{conditions} This is seed {result.seed}. {_lines(result, result)[-1]}",
         drawing.score_cards(result),
         drawing.swept_picture(witness, run.road, area),

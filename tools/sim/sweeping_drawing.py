@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Circle, PathPatch
 from matplotlib.path import Path
+from shapely.geometry.base import BaseGeometry
 
 from tools.report.page import Cards, Picture
 from tools.report.plots import _COLOURS, _RED, Series, _draw, _finish, plot_traces
@@ -29,7 +30,7 @@ def score_cards(score: SweepScore) -> Cards:
     )
 
 
-def swept_picture(witness: Witness, roads: shapely.Geometry, drivable: shapely.Geometry) -> Picture:
+def swept_picture(witness: Witness, roads: BaseGeometry, drivable: BaseGeometry) -> Picture:
     axes, swept = _map_of(drivable), witness.swept()
     _fill(axes, swept, _SWEPT, "swept")
     missed = shapely.get_parts(roads.difference(swept))
@@ -43,7 +44,7 @@ def swept_picture(witness: Witness, roads: shapely.Geometry, drivable: shapely.G
 
 def motion_picture(
     witness: Witness,
-    drivable: shapely.Geometry,
+    drivable: BaseGeometry,
     discs: Sequence[Disc] = (),
     every_s: float = 4.0,
     during: tuple[float, float] = (0.0, np.inf),
@@ -77,7 +78,7 @@ def speed_picture(witness: Witness) -> Picture:
     return plot_traces(series, "time (s)", "speed (m/s)", "True speeds; negative is in reverse.")
 
 
-def _map_of(drivable: shapely.Geometry) -> Axes:
+def _map_of(drivable: BaseGeometry) -> Axes:
     west, south, east, north = drivable.bounds
     height_in = min(max(8.3 * (north - south) / (east - west) + 1.1, 2.4), 9.0)
     axes = _draw([], "east (m)", "north (m)", height_in)
@@ -87,7 +88,7 @@ def _map_of(drivable: shapely.Geometry) -> Axes:
     return axes
 
 
-def _fill(axes: Axes, shape: shapely.Geometry, colour: str, label: str) -> None:
+def _fill(axes: Axes, shape: BaseGeometry, colour: str, label: str) -> None:
     rings = shapely.get_rings(shapely.get_parts(shapely.normalize(shape)))
     if len(rings):
         outline = Path.make_compound_path(*(Path(shapely.get_coordinates(each)) for each in rings))

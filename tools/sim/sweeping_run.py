@@ -7,6 +7,7 @@ from typing import Self
 
 import shapely
 from msgspec.structs import replace
+from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.fence import area_of, make_fence
 from agent.geometry.route import Fence
@@ -135,9 +136,7 @@ class SweepRun:
         copy: Self = pickle.loads(pickle.dumps(self))
         return copy
 
-    def score(
-        self, roads: shapely.Geometry | None = None, discs: Sequence[Disc] = ()
-    ) -> SweepScore:
+    def score(self, roads: BaseGeometry | None = None, discs: Sequence[Disc] = ()) -> SweepScore:
         """Without `roads`, the strips that the job's stages are to clear."""
         return self.witness.score(roads or strips_of(self.job), area_of(self.job.area), discs)
 
@@ -150,7 +149,7 @@ class SweepRun:
         return next(iter(self.refusals + faults), "It is under way.")
 
 
-def strips_of(job: SweepJob) -> shapely.Geometry:
+def strips_of(job: SweepJob) -> BaseGeometry:
     sweeps = (stage for stage in job.stages if isinstance(stage, Sweep) and stage.lowered)
     lines = [(shapely.LineString(sweep.axis), sweep.width_m / 2) for sweep in sweeps]
     return shapely.union_all([line.buffer(half, cap_style="flat") for line, half in lines])

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 from msgspec import Struct
 from numpy.typing import NDArray
+from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.arrays import Array
 from agent.geometry.fence import placed
@@ -61,9 +62,9 @@ class Trace(NamedTuple):
         corners = np.array([[[-tail, -side], [nose, -side], [nose, side], [-tail, side]]])
         return np.asarray(shapely.polygons(placed(corners, self.poses)))
 
-    def swept(self) -> shapely.Geometry:
+    def swept(self) -> BaseGeometry:
         """The ground that the lowered blade passed over, going forward."""
-        blade, strips = self.profile.blade, []
+        blade, strips = self.profile.blade, list[BaseGeometry]()
         if blade is None:
             return shapely.Polygon()
         ends = np.array([[[blade.ahead_m, -blade.width_m / 2], [blade.ahead_m, blade.width_m / 2]]])
@@ -73,8 +74,8 @@ class Trace(NamedTuple):
         for first, last in edges.reshape(-1, 2):
             laid = lines[np.append(np.arange(first, last, _LAID_EVERY), last)]
             pairs = np.concatenate([laid[:-1], laid[1:]], axis=1)
-            strips.append(shapely.convex_hull(shapely.multipoints(pairs)))
-        return shapely.union_all(np.concatenate(strips)) if strips else shapely.Polygon()
+            strips.extend(np.asarray(shapely.convex_hull(shapely.multipoints(pairs))))
+        return shapely.union_all(strips)
 
 
 class Witness:
@@ -103,11 +104,11 @@ class Witness:
             )
         return found
 
-    def swept(self) -> shapely.Geometry:
+    def swept(self) -> BaseGeometry:
         return shapely.union_all([trace.swept() for trace in self.traces().values()])
 
     def score(
-        self, roads: shapely.Geometry, drivable: shapely.Geometry, discs: Sequence[Disc] = ()
+        self, roads: BaseGeometry, drivable: BaseGeometry, discs: Sequence[Disc] = ()
     ) -> SweepScore:
         """`roads` is what was to be swept, and `drivable` is where outlines may be."""
         gaps, times = self._gaps(drivable, discs), self.times()
@@ -130,9 +131,7 @@ class Witness:
             way_max_ms=round(max((each.cpu_ms for each in solves if each.way), default=0.0), 1),
         )
 
-    def _gaps(
-        self, drivable: shapely.Geometry, discs: Sequence[Disc]
-    ) -> dict[tuple[str, str], Array]:
+    def _gaps(self, drivable: BaseGeometry, discs: Sequence[Disc]) -> dict[tuple[str, str], Array]:
         outlines = {name: trace.outlines() for name, trace in self.traces().items()}
         gaps: dict[tuple[str, str], Array] = {
             (one, other): shapely.distance(outlines[one], outlines[other])

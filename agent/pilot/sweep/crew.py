@@ -105,8 +105,8 @@ class Crew(Struct):
         return crew if ready and not led and crew[0] == self.me else []
 
     def silent(self, team: list[Teammate]) -> list[int]:
-        crew = self.lead.crew if self.lead else ()
-        return [index for index in crew if team[index].standing in ("silent", "absent")]
+        needed = sorted({*self.lead.crew, self.host}) if self.lead else ()
+        return [index for index in needed if team[index].standing in ("silent", "absent")]
 
     def fallen_out(self, team: list[Teammate]) -> list[int]:
         silent = self.silent(team)
@@ -152,7 +152,7 @@ class Crew(Struct):
         return Teammate(name, standing, word, pose, footing.speed if footing else 0.0, contact.age)
 
     def _has_quorum(self, silent: list[int]) -> bool:
-        spare = len(self.lead.crew if self.lead else ()) - 2 * len(silent)
+        spare = len({*self.lead.crew, self.host} if self.lead else ()) - 2 * len(silent)
         return not silent or spare > 0 or (spare == 0 and self.host in silent)
 
     def _host_has_failed(self, team: list[Teammate]) -> bool:
@@ -173,5 +173,6 @@ class Crew(Struct):
 def _fits(word: Word, job: SweepJob) -> bool:
     """A job of the same id that has other members or stages is not this one."""
     lead = word.lead or Lead(word.stage, ())
-    members = [word.host, *lead.crew, *(part.member for run in lead.runs for part in run.parts)]
+    members = [word.host, *lead.crew, *lead.stranded]
+    members += [part.member for run in lead.runs for part in run.parts]
     return max(members) < len(job.members) and max(word.stage, lead.stage) <= len(job.stages)

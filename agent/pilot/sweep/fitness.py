@@ -12,7 +12,6 @@ from agent.planning.horizon.team import Build
 from agent.terrain.ground import check_elevation
 from profiles.errors import UserError
 from profiles.schema import Profile
-from profiles.text import quoted
 
 SAME = 0.02  # m, or a share of a limit, by which a job may flatter a machine
 MOST_AREA_POINTS = 200_000
@@ -44,12 +43,10 @@ def misfit(job: SweepJob, name: str, profile: Profile) -> str:
 def check_sweep_job(job: SweepJob) -> None:
     names = [member.name for member in job.members]
     if twice := [name for name in names if names.count(name) > 1]:
-        raise UserError(f"{quoted(twice[0])} is in the team twice")
+        raise UserError(f"{twice[0]!r} is in the team twice")
     area = _checked_area(job)
     for index, stage in enumerate(job.stages):
-        where = f"stage {index + 1}" + (
-            "" if isinstance(stage, Move) else f" ({quoted(stage.road)})"
-        )
+        where = f"stage {index + 1}" + ("" if isinstance(stage, Move) else f" ({stage.road!r})")
         if len(job.slots(index)) != len(names):
             raise UserError(f"{where} has {len(stage.slots)} slots for {len(names)} members")
         _check_slots(job, index, where)
@@ -89,6 +86,6 @@ def _check_slots(job: SweepJob, stage: int, where: str) -> None:
         between = behind.behind_m - ahead.behind_m - first.build.tail_m - second.build.nose_m
         if beside < 0.55 and between < 1.5:
             raise UserError(
-                f"in {where} the slots of {quoted(first.name)} and {quoted(second.name)} are too "
+                f"in {where} the slots of {first.name!r} and {second.name!r} are too "
                 "near: leave 0.55 m between them side by side, or 1.5 m one behind the other"
             )

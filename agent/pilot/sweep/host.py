@@ -68,22 +68,16 @@ class Host(Struct):
         if view.at.mode == "driving":
             lead = self._revise_crew(lead, view)
         mates = [team[index] for index in lead.crew]
+        if not mates:
+            return lead
         waiting = bool(crew.awaited(team, view.at)) or not crew.agreed(team)
         moving = any(abs(mate.speed) > AT_REST for mate in mates)
-        if (
-            self.moved_at is None
-            or moving
-            or waiting
-            or any(m.word and m.word.yielding for m in mates)
-        ):
+        yielding = any(mate.word and mate.word.yielding for mate in mates)
+        if self.moved_at is None or moving or waiting or yielding:
             self.moved_at = now
         if answer := self.errand.take(now):
-            lead = (
-                self._take_way(lead, answer, view)
-                if self.seeking
-                else self._extend(lead, answer, view)
-            )
-            self.seeking = False
+            take, self.seeking = self._take_way if self.seeking else self._extend, False
+            lead = take(lead, answer, view)
         if lead.runs:
             lead = self._advance(lead, view, waiting or self.seeking)
         if waiting or self.errand.busy or lead.stage >= len(view.job.stages):
@@ -100,10 +94,13 @@ class Host(Struct):
         team, out = view.team, view.crew.fallen_out(view.team)
         staying = [index for index in lead.crew if index not in out]
         places = [pose[:2] for index in staying if (pose := team[index].pose)]
+        # Stopping and resuming one that was stranded has it tried again.
+        stranded = tuple(index for index in lead.stranded if team[index].standing == "fit")
+        lead = lead if stranded == lead.stranded else replace(lead, stranded=stranded)
         back = [
             index
             for index, mate in enumerate(team)
-            if index not in lead.crew and mate.standing == "fit" and mate.pose
+            if index not in (*lead.crew, *stranded) and mate.standing == "fit" and mate.pose
             if index == view.crew.me or any(dist(mate.pose[:2], p) < REJOIN_WITHIN for p in places)
         ]
         if not back and len(staying) == len(lead.crew):
@@ -120,10 +117,8 @@ class Host(Struct):
             mate, along = view.team[part.member], part.from_m
             word = mate.word if mate.word and mate.word.serial == lead.serial else None
             if word:
-                along, clearing = (
-                    word.along_m + abs(mate.speed) * mate.age,
-                    clearing or word.clearing,
-                )
+                along = word.along_m + abs(mate.speed) * mate.age
+                clearing |= word.clearing
             if not (word and word.arrived):
                 lag, arrived = max(lag, part.place(lead.at_m) - along), False
             rearmost = min(rearmost, along)
@@ -157,7 +152,8 @@ class Host(Struct):
     def _next_stage(self, lead: Lead, view: View) -> Lead:
         axis = axis_of(view.job, lead.stage)
         self.step_down()
-        return Lead(axis.last + 1 if axis else lead.stage + 1, lead.crew, lead.serial)
+        stage = axis.last + 1 if axis else lead.stage + 1
+        return Lead(stage, lead.crew, lead.serial, stranded=lead.stranded)
 
     def _begin(self, lead: Lead, runs: tuple[Run, ...], view: View) -> Lead:
         self.step_down()
@@ -176,10 +172,11 @@ class Host(Struct):
             targets, radius = [(stage.east, stage.north, stage.heading)], stage.radius_m
         else:
             assert axis is not None
-            brought = lead.whole or bool(lead.trouble)  # with no way to the start, it sweeps on
-            run = (
-                None if stuck else lining.sweeping_run(axis, lineup, poses, lead.resume_m, brought)
-            )
+            # With no way back to the start, it sweeps on from where it is.
+            brought = lead.whole or (bool(lead.trouble) and not lead.tries)
+            run = None
+            if not stuck and (brought or not lead.tries):  # else some have yet to be moved
+                run = lining.sweeping_run(axis, lineup, poses, lead.resume_m, brought)
             if run:
                 lead, planned = self._begin(lead, (run,), view), run.track.first_m + lineup.blade
                 return replace(lead, sweeping=True, planned_m=planned, whole=False)
@@ -205,6 +202,10 @@ class Host(Struct):
         return lead
 
     def _take_way(self, lead: Lead, answer: Solution, view: View) -> Lead:
+        if answer.stranded and lead.resume_m > 0:
+            crew = tuple(index for index in lead.crew if index not in answer.stranded)
+            stranded = (*lead.stranded, *answer.stranded)
+            return replace(_at_rest(lead), crew=crew, stranded=stranded, tries=0, whole=False)
         if answer.problem:
             self.retry_at = view.at.now + RETRY_AFTER
             return replace(lead, trouble=answer.problem[:200], whole=lead.whole and bool(lead.runs))

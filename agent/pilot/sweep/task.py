@@ -4,6 +4,7 @@ from math import hypot, inf
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from agent.control import speed
 from agent.control.tracking import Tracking, steering_for, track
@@ -93,6 +94,8 @@ class Sweeping(Struct, kw_only=True, tag=True):
         for name, detail in self.watch.check_fence(self.job, at, 1, LONGEST_CREEP).items():
             return report(name, detail).message
         self.crew.excuse(self.job, at)
+        if self.crew.lead:
+            self.crew.lead = replace(self.crew.lead, tries=0)
         self.follower.let_go()
         self.host.step_down()
         self.host.retry_at, self.crept, self.moved_at, self.held = -inf, 0.0, at.now, {}
@@ -244,7 +247,7 @@ class Sweeping(Struct, kw_only=True, tag=True):
         lead, me, found = self.crew.lead, self.crew.me, {}
         working = [team[index] for index in lead.crew] if lead and me in lead.crew else [team[me]]
         if lead and me not in lead.crew:
-            found["left_behind"] = ""
+            found["left_behind"] = "it has no way past" if me in lead.stranded else "too far away"
         elif awaited := self.crew.awaited(team, at):
             found["waiting_for_team"] = awaited
         if lead and lead.trouble:
@@ -258,7 +261,7 @@ class Sweeping(Struct, kw_only=True, tag=True):
             held = [
                 f"{mate.name}: {mate.word.held}" for mate in working if mate.word and mate.word.held
             ]
-            reasons = [detail or "the team has gone on" for detail in found.values()] + held
+            reasons = [*found.values(), *held]
             self.stalled_s = at.now - self.moved_at
             self.stall = "; ".join(reasons[:3]) or "no member knows why"
             gives_up = self.stalled_s > GIVES_UP_AFTER and "waiting_for_team" not in found
@@ -300,7 +303,8 @@ class Sweeping(Struct, kw_only=True, tag=True):
         fault = "obstacle_in_the_way"
         if follower.last_plan and not follower.blocked:  # what is beyond its end does not matter
             count = max(int(np.searchsorted(lane.travel, max(lane.to_go, 0.0) + 0.3)), 2)
-            lane = Lane(*(column[:count] for column in lane[:-1]), lane.to_go)
+            columns = {key: getattr(lane, key)[:count] for key in lane._fields if key != "to_go"}
+            lane = lane._replace(**columns)
         peer = nearest_obstruction(lane, direction, self.job.origin, at.contacts, at.profile)
         if peer.room < room:
             fault, (room, name) = "peer_in_the_way", peer

@@ -34,6 +34,7 @@ class Lead(_Record, frozen=True):
     whole: bool = False  # the runs end at the target, or with the team lined up on the axis
     tries: Number = 0  # ways planned since the team last got any further
     trouble: Sentence = ""  # why it has no way
+    stranded: Annotated[tuple[Index, ...], Meta(max_length=64)] = ()  # left for want of a way
 
 
 class Placed(_Record, frozen=True):

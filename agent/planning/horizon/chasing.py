@@ -132,7 +132,7 @@ def _problem(request: Chase, edges: Edges, boxes: Boxes, line: Line) -> Problem:
             "duration": request.step_s * ones,
             "top_speed": limits.speed * ones,
         },
-        planes=Planes(*(column[1:] for column in found)),
+        planes=Planes(found.corners[1:], found.normals[1:], found.offsets[1:]),
         weights=_LEADING if request.leading else _FOLLOWING,
         avoidance=AVOIDANCE,
         detection=DETECTION,

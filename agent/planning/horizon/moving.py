@@ -63,7 +63,8 @@ def find_runs(request: Way, fence: Fence) -> Solution:
     for mover in sorted(away, key=lambda mover: mover.slot.behind_m) if len(movers) > 1 else ():
         if runs := _alone(request, mover, target, fence):
             return Solution(id=request.id, runs=tuple(runs), target=index, whole=len(away) == 1)
-    return Solution(id=request.id, problem="no way to its target was found")
+    stranded = tuple(mover.member for mover in away) if len(away) < len(movers) else ()
+    return Solution(id=request.id, problem="no way to its target was found", stranded=stranded)
 
 
 def _place(mover: Mover, target: Stance) -> complex:

@@ -166,4 +166,5 @@ class Solution(Struct, frozen=True, kw_only=True, omit_defaults=True):
     runs: tuple[Run, ...] = ()  # for a Way
     target: int = 0  # which one they lead to
     whole: bool = False  # they bring every member there; otherwise ask again after them
+    stranded: tuple[int, ...] = ()  # members with no way there, when the others have arrived
     cpu_ms: float = 0.0

@@ -16,7 +16,7 @@ from agent.geometry.arrays import Array
 from agent.planning.horizon.arcs import Points, chord
 from agent.planning.horizon.plans import Limits, Outline
 from agent.planning.horizon.problem import Problem, Weights, optimise
-from agent.planning.horizon.surroundings import Boxes, Edges, Planes, gaps_to_all, planes
+from agent.planning.horizon.surroundings import Boxes, Edges, gaps_to_all, planes
 
 FIXED_STEPS, FIXED_STEP_S = 4, 0.25  # the paper's N and its step
 SIZES = (28, 64)  # N + M
@@ -186,7 +186,7 @@ def _quickest(
             "duration": durations,
             "top_speed": corridor.top_speeds(seed.lengths),
         },
-        planes=Planes(*found),
+        planes=found,
         weights=_WEIGHTS,
         avoidance=AVOIDANCE,
         detection=DETECTION,

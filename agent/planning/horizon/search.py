@@ -255,7 +255,7 @@ def find_way(
         cells = (points - chart.corner) / CELL
         keys = (cells.real // 1 * 1e5 + cells.imag // 1) * HEADINGS
         keys = 2 * (keys + np.rint(headings * HEADINGS / tau) % HEADINGS) + (rows[:, 3] > 0)
-        kept = []
+        kept: list[int] = []
         listed = zip(keys.astype(int).tolist(), rows[:, 4].tolist(), ranks.tolist(), strict=True)
         for index, (key, cost, rank) in enumerate(listed):
             if rank < inf and cost < cheapest.get(key, inf) - 1.0:

@@ -21,7 +21,7 @@ class Solver:
     def __init__(self, area: Fence, ground: Elevation | None, profile: Profile) -> None:
         """It makes the usual solvers now, so that no answer waits for that."""
         self._area, self._edges = area, edges_of(area)
-        self._ground = ground and RoughGround(ground, profile)
+        self._ground = RoughGround(ground, profile) if ground else None
         solver_for(STEPS, STEPS, "fatrop")
         for size in refining.SIZES:
             solver_for(size, refining.FIXED_STEPS, "fatrop")
