@@ -55,7 +55,7 @@ def latitudes_and_longitudes(positions: list[Any], source: str) -> tuple[Array, 
 
 
 def _kind(node: dict[str, Any]) -> str:
-    return str(node.get("type")).lower()
+    return str(node.get("type")).strip().lower()
 
 
 def _shapes(node: object, feature: dict[str, Any], depth: int, source: str) -> Iterator[Shape]:

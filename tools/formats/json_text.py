@@ -31,7 +31,7 @@ class Document:
         try:
             self.root: Any = json.loads(text, parse_int=float)
         except json.JSONDecodeError as error:
-            cut = not text.rstrip().endswith("}") or error.pos >= len(text.rstrip())
+            cut = error.pos >= len(text.rstrip()) or (error.pos and text.rstrip()[-1] != "}")
             reason = "the file looks cut off" if cut else error.msg
             line = text.count("\n", 0, min(error.pos, len(text.rstrip()))) + 1
             raise UserError(f"{source}, line {line}: not valid JSON ({reason}).") from None
@@ -56,6 +56,9 @@ class Document:
                 place = self.place_of(rows[wrong] if isinstance(rows[wrong], list) else rows)
                 raise UserError(f"{place}, point {wrong + 1}: {quoted(rows[wrong])} is not {form}.")
             found[column] = cells
+        if (endless := np.isinf(found).any(axis=0)).any():
+            row = rows[int(endless.argmax())]
+            raise UserError(f"{self.place_of(row)}: {quoted(row)} is not {form}.")
         return found
 
     @cached_property

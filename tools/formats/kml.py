@@ -15,7 +15,7 @@ import numpy as np
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
-from profiles.text import MEGABYTE, quoted, wide_encoding
+from profiles.text import MEGABYTE, quoted
 from tools.formats.contents import MAX_BYTES, Contents
 from tools.formats.coordinates import check_count, number
 from tools.formats.source import Source
@@ -111,8 +111,8 @@ def _values(data: Node, parts: list[Waypoints]) -> Array:
         raise UserError(f"{parts[0].source}, line {data.line}: {error}.") from None
 
 
-def unzipped(file: Path) -> str:
-    """The text of a KMZ's main document. Nothing is written to disk."""
+def unzipped(file: Path) -> bytes:
+    """A KMZ's main document. Nothing is written to disk."""
     try:
         with zipfile.ZipFile(file) as archive:
             members = [each for each in archive.infolist() if each.filename.lower()[-4:] == ".kml"]
@@ -127,7 +127,6 @@ def unzipped(file: Path) -> str:
             if main.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise UserError(f"{file} is packed in a way that KMZ does not allow. Unpack it.")
             with archive.open(main) as stream:
-                data = stream.read(main.file_size + 1)
+                return stream.read(main.file_size + 1)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError):
         raise UserError(f"{file} is an archive that is cut off, damaged or locked.") from None
-    return data.decode(wide_encoding(data) or "utf-8-sig", "replace")

@@ -14,6 +14,7 @@ from tools.formats.lines import Lines, whole
 from tools.formats.source import Source
 
 HEADER = re.compile(r"\s*(?:#.*\n\s*){0,100}QGC WPL", re.IGNORECASE)
+ROW = re.compile(r"\n(\d)")
 ORDER = "The ninth value is the latitude, and the tenth the longitude"
 FIELDS = 12
 GLOBAL_FRAMES = (0, 3, 5, 6, 10, 11)
@@ -28,8 +29,8 @@ Row = tuple[float, float, float, int]  # latitude, longitude, signed speed, line
 
 def read_mission(text: str, source: Source) -> Contents:
     name, mission = str(source.file), _Mission()
-    check_count(text.count("\n") // 2, name)
     lines = Lines(text, name, str.split)
+    check_count(len(ROW.findall(text)) - 1, name)  # before the slow part; one row is home
     with lines.blame():
         while (header := lines.take("the header")).startswith("#"):
             pass

@@ -38,9 +38,11 @@ def read_geojson(document: Document, source: Source) -> Contents:
             for count, rings in enumerate(polygons, 1):
                 name = f"{shape.name} part {count}" if len(polygons) > 1 else shape.name
                 found.add_boundary(name, "polygon", partial(_rings, document, rings))
-    points = [shape for shape in shapes if shape.kind.endswith("point")]
-    if points and len(points) == len(shapes):
-        found.notes.append("It has only points, which have no order. Join them into a line.")
+    others = {shape.kind for shape in shapes if not shape.kind.endswith(("linestring", "polygon"))}
+    if unknown := others - {"point", "multipoint"}:
+        found.notes.append(f"{quoted(min(unknown))} is not a type of GeoJSON geometry.")
+    elif others and not found.entries:
+        found.notes.append("It has only points. Join them into a line.")
     return found
 
 

@@ -160,7 +160,7 @@ def _kml(path: Waypoints, name: str) -> str:
 def _traj(path: Waypoints, _: str) -> str:
     anchor = path.anchor or (path.lat.item(0), path.lon.item(0), 0.0)
     points = to_tangent_plane(path.lat, path.lon, anchor)
-    columns = {"x": points.real.round(5), "y": points.imag.round(5)}
+    columns = {"x": points.real.round(5) + 0, "y": points.imag.round(5) + 0}
     starts = [0]
     if path.speed is not None:
         # JSON has no NaN, and a zero says as little.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from agent.geometry.waypoints import Waypoints
 from profiles.errors import UserError
-from profiles.text import read_text, wide_encoding
+from profiles.text import GARBLED, read_text, wide_encoding
 from tools.formats import agopengps, mission, nmea_log, romea
 from tools.formats.contents import MAX_BYTES, Contents
 from tools.formats.gpx import read_gpx
@@ -16,6 +16,7 @@ from tools.formats.kml import read_kml, unzipped
 from tools.formats.path_csv import read_csv
 from tools.formats.path_geojson import read_geojson
 from tools.formats.source import Source, files_in, source_of
+from tools.formats.xml_tree import DECLARATION, decoded
 
 HEAD = 20_000  # characters, by which a format is recognised
 TASK_DATA = "taskdata.xml"
@@ -34,6 +35,8 @@ def read_contents(name: Path, with_speeds: bool = True) -> Contents:
     found = _read_folder(source) if source.file.is_dir() else _read_file(source, with_speeds)
     if not found.entries:
         raise UserError(" ".join([f"{source.file} holds no path or boundary.", *found.notes[:1]]))
+    if any(_is_garbled(entry.name) for entry in found.entries):
+        found.notes.append("The names' encoding is unclear. To see them, save the file as UTF-8.")
     lines = (line for entry in found.entries for line in entry.lines)
     if source.origin and any(line.anchor != source.origin for line in lines):
         raise UserError(f"{source.file} says itself where it lies. Leave out the origin after @.")
@@ -94,13 +97,15 @@ def _read_file(source: Source, with_speeds: bool) -> Contents:
 
 
 def _text(file: Path) -> str:
-    """Two kinds of file are not text throughout: a KMZ, and a log with binary messages in it."""
+    """Some files are not plain text: a KMZ, XML in a code page, a log with binary messages."""
     try:
         if file.is_file() and file.stat().st_size <= MAX_BYTES:
             with file.open("rb") as stream:
                 head = stream.read(HEAD)
                 if head.startswith(b"PK\x03\x04"):
-                    return unzipped(file)
+                    return decoded(unzipped(file))
+                if DECLARATION.match(head):
+                    return decoded(head + stream.read(MAX_BYTES))
                 if not wide_encoding(head) and nmea_log.ANY.search(head.decode("latin-1")):
                     text = (head + stream.read(MAX_BYTES)).decode("latin-1")
                     if "\0" in text:
@@ -108,3 +113,9 @@ def _text(file: Path) -> str:
     except OSError as error:
         raise UserError(f"Cannot read {file}: {error.strerror}.") from None
     return read_text(file, MAX_BYTES)
+
+
+def _is_garbled(name: str) -> bool:
+    """Whether it looks like another code page, read as the Western one."""
+    known = name.replace("\N{REPLACEMENT CHARACTER}", "")
+    return bool(GARBLED.search(name)) and len(known.encode("cp1252", "ignore")) == len(known)

@@ -81,7 +81,10 @@ def with_zones(path: Waypoints, annotations: object) -> Waypoints:
     for annotation in annotations if isinstance(annotations, list) else [annotations]:
         match annotation:
             case {"type": str(kind), "point_index": float(index), "value": name}:
-                if kind not in ("zone_enter", "zone_exit") or str(name).lower() != WORK_ZONE:
+                if (
+                    kind not in ("zone_enter", "zone_exit")
+                    or str(name).strip().lower() != WORK_ZONE
+                ):
                     others.add(quoted(name))
                     continue
                 if 0 <= index <= count and index.is_integer():

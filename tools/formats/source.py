@@ -55,7 +55,7 @@ def checked_anchor(anchor: Anchor, what: str) -> Anchor:
 def _chosen(name: str) -> Source | None:
     if os.path.lexists(name):
         return Source(Path(name))
-    for mark in re.finditer("#", name):
+    for mark in reversed(list(re.finditer("#", name))):
         file, choice = name[: mark.start()], name[mark.end() :]
         if os.path.lexists(file) and not _ORIGIN.fullmatch(choice.partition("@")[2]):
             return Source(Path(file), choice.strip())

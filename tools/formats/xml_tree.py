@@ -1,7 +1,9 @@
 """XML as a small tree with line numbers. A DTD is refused, so no entity is ever expanded."""
 
+import re
 from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from xml.parsers import expat
 
 import numpy as np
@@ -9,13 +11,20 @@ import numpy as np
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import MAX_POINTS
 from profiles.errors import UserError
+from profiles.text import wide_encoding
 from tools.formats.coordinates import check_count
 
 MAX_DEPTH = 100
 MAX_NODES = 500_000  # that are kept, points aside
 MAX_TAGS = 20 * MAX_POINTS
+ASCII = set(map(chr, range(128)))
 CHUNK = 1 << 20  # characters
 LONGEST_TAG = 4 << 20  # bytes; expat reads an unfinished tag again with each chunk
+DECLARATION = re.compile(
+    rb"""\s*<\?xml[^>]{1,50}encoding=["']"""
+    rb"((?:utf-8|iso|latin|windows|cp|gb|big5|shift|euc|koi8|ks_c)[-\w]{0,20})",
+    re.IGNORECASE,
+)
 ENDS_EARLY = {
     expat.errors.codes[message]
     for message in (
@@ -63,6 +72,18 @@ class Node:
 Point = Callable[[Node], Sequence[float]]  # raises ValueError with words for the user
 
 
+def decoded(data: bytes) -> str:
+    """In the encoding that it declares, unless an editor has since saved it as another."""
+    with suppress(UnicodeDecodeError):
+        return data.decode(wide_encoding(data) or "utf-8-sig")
+    with suppress(LookupError):
+        if declared := DECLARATION.match(data):
+            text = data.decode(declared[1].decode(), "replace")
+            if any(letter != "\N{REPLACEMENT CHARACTER}" for letter in set(text) - ASCII):
+                return text
+    return data.decode("cp1252", "replace")
+
+
 def parse_xml(
     text: str,
     source: str,
@@ -74,6 +95,7 @@ def parse_xml(
 
     A point's node is turned into numbers and dropped at once, so that a million stay small.
     """
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if text.count("<") > MAX_TAGS:
         raise UserError(f"{source} has too many elements; the limit is {MAX_POINTS} points.")
     body = text.lstrip()

@@ -13,6 +13,7 @@ from tests.tools.formats.saved import FIRST_LINE, GLOBAL, LOCAL, log
 from tools.formats import contents, coordinates, kml, xml_tree
 from tools.formats.boundaries import read_boundary
 from tools.formats.paths import read_waypoints
+from tools.formats.reading import read_contents
 
 POINTS = [(45.76 + step * 1e-5, 3.11) for step in range(12)]
 METRES = [(0.6 * step, 0.8 * step) for step in range(12)]
@@ -178,3 +179,24 @@ def test_a_kmz_is_read_and_other_archives_are_explained(save):
     for content, words in ((archive[:-30], "cut off"), (zipped("", "TASKDATA.XML"), "Unpack")):
         with pytest.raises(UserError, match=words):
             read_waypoints(save(content))
+
+
+@pytest.mark.parametrize(
+    ("name", "declared", "saved_as"),
+    [
+        ("Поле", "windows-1251", "cp1251"),
+        ("Поле", "windows-1251", "utf-8"),
+        ("Pré", "UTF-8", "cp1252"),
+    ],
+)
+def test_names_are_read_in_the_encoding_that_xml_declares(save, name, declared, saved_as):
+    text = GLOBAL["gpx"](POINTS).replace("<trk>", f"<trk><name>{name}</name>")
+    found = read_contents(
+        save(f'<?xml version="1.0" encoding="{declared}"?>{text}'.encode(saved_as))
+    )
+    assert (found.paths[0].name, found.notes) == (name, [])
+
+
+def test_names_in_an_unknown_code_page_are_doubted(save):
+    text = GLOBAL["gpx"](POINTS).replace("<trk>", "<trk><name>Поле</name>")
+    assert "encoding is unclear" in read_contents(save(text.encode("cp1251"))).notes[0]
