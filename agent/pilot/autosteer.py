@@ -56,7 +56,8 @@ def _check_speed(job: Job, at: Situation) -> Findings:
     speed = at.estimate.speed
     top = min(at.profile.drive.max_speed_m_s, job.max_speed_m_s or inf, at.cap)
     if speed > TOLERANCE * top + 0.05:
-        return {"too_fast": f"{speed:.1f} m/s, where {top:g} is allowed"}
+        when = " during another fault" * (top == at.cap)
+        return {"too_fast": f"{speed:.1f} m/s, where {top:g} is allowed{when}"}
     return {"reversing": ""} if speed < REVERSING else {}
 
 

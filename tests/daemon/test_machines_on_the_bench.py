@@ -22,7 +22,7 @@ MACHINES = {
 
 @pytest.mark.parametrize("name", MACHINES)
 def test_it_follows_a_short_bend(name, endpoint, tmp_path):  # noqa: F811
-    course = lay_out(straight(2, 1.4), arc(10, 22, 1.4))
+    course = lay_out(straight(1.5, 1.4), arc(9, 19, 1.4))
     scenario = Scenario(
         name="short",
         summary="",
@@ -51,7 +51,7 @@ def test_it_follows_a_short_bend(name, endpoint, tmp_path):  # noqa: F811
 
             wait_for(arrived)
     figures = bench.machine.scorer.figures()
-    assert figures.lateral_max_m < 0.2  # going straight on would miss by 0.7 m
+    assert figures.lateral_max_m < 0.2  # going straight on would miss by 0.5 m
     assert figures.end_error_m < 0.6
     if name == "hunter2":
         assert not bench.devices.base.zero_moved

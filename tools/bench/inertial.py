@@ -67,7 +67,8 @@ class ReceiverWithImu:
 
     def sense(self, reading: Inertial, truth: Truth) -> None:
         # Such sensors calibrate their own gyro: what is left drifts by a degree a minute.
-        self._heading = truth.heading + YAW_ORIGIN + 3e-4 * truth.time
+        if not self._past or self._past[-1][0].rates != reading.rates:  # else it has frozen
+            self._heading = truth.heading + YAW_ORIGIN + 3e-4 * truth.time
         self._past = [*self._past[-30:], (reading, self._heading)]
 
     def encode(self, fix: Fix) -> bytes:

@@ -111,6 +111,7 @@ def command(
         fence = write_fence(folder, corridor(scenario, machine.body), scenario.course.origin)
         fenced = any(fault.name in FENCE_INJECTIONS for fault in scenario.faults)
         guards = ["--fence", str(fence)] * fenced + ["--heartbeat", "2"] * relayed
+        guards += ["--point", "trailer"] * (scenario.point == "trailer")
         if machine.lidar and scenario.mapped:
             guards += ["--lidar", "--corridor", f"{scenario.mapped.corridor_m:g}"]
         _suggest(path, guards, endpoint, by_hand)

@@ -150,6 +150,8 @@ def command(
             raise UserError(
                 "a campaign draws its own runs; it takes --runs, --seed, --profile and --set"
             )
+        if machine.drive.by_person:  # every job would be refused, and the campaign would pass
+            raise UserError(f"a campaign needs geofences, which {machine.name} cannot keep to")
         run_campaign(machine, runs or 100, seed, as_json)
         return
     if runs:

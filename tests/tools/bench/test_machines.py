@@ -181,6 +181,17 @@ def test_a_skid_steer_that_does_not_turn_is_stopped():
     assert robot.status.faults[0].name == "steering_not_following"
 
 
+def test_a_heading_that_freezes_is_noticed_in_the_first_bend():
+    scenario = scenario_of(straight(7, 2), arc(8, 90, 2))
+    robot = parked("tractor", scenario)
+    assert start(robot, scenario).accepted
+    robot.run_for(2.5)
+    inject(robot, "imu_stuck")
+    assert robot.run_until(lambda: robot.status.mode == "stopped", 5)
+    assert robot.status.faults[0].name == "imu_stuck"
+    assert abs(robot.machine.scorer.marks[-1].lateral_m) < 0.3
+
+
 def released(robot):
     said = [event.message for _, event in robot.events if event.name == "steering_released"]
     return not robot.outputs.command.engaged and bool(said) and stays_off(robot, 0.5)
