@@ -97,7 +97,7 @@ class Scout(Struct):
         self.swerving &= held.target != 0 or distance < held.end
         span, others = _range(job, tracker, tracking, at), []
         settled = distance > held.end + span.acts_at
-        if job.corridor_m > 0 and (self.troubled or held.target != 0):
+        if job.corridor_m > 0 and (self._worth_weighing() or held.target != 0):
             most = self._gentleness(span, at)
             others = candidates.fan(held, distance, job.corridor_m, most, at.profile)
             if not (self.troubled or settled):
@@ -139,6 +139,12 @@ class Scout(Struct):
         """Beyond what was surveyed, what holds at its end."""
         places = self.first + SPACING * np.arange(len(self.speeds))
         return np.asarray(np.interp(lane.distance, places, self.speeds))
+
+    def _worth_weighing(self) -> bool:
+        """Ground that only slows it is weighed less often, once no better way has been found."""
+        ends = self.report is not None and bool(self.report.obstacle)
+        due = ends or self.troubled <= CONFIRMED or self.troubled % CONFIRMED == 0
+        return self.troubled > 0 and due
 
     def _gentleness(self, span: _Range, at: Situation) -> Gentleness:
         """Each fan that finds no way is followed by a sharper one, to be driven more slowly."""
