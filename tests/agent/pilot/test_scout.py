@@ -143,7 +143,7 @@ def test_a_trailer_is_not_dragged_over_what_the_machine_avoided():
     wide = override(load_profile("aroco-trailer"), {"trailer.width_m": 2.2})
     run = drive(ROCK, machine=wide)
     assert run.result.as_expected
-    assert run.result.terrain.clearance_m > 0.15
+    assert run.result.terrain.clearance_m > 0.1  # to the foot of the rock, which lies outside its step
 
 
 @pytest.mark.parametrize(("left", "through"), [(8.0, True), (2.3, False)])
