@@ -81,6 +81,7 @@ def _write(file: Path, run: DeadEnd, result: DeadEndResult, conditions: str) -> 
         drawing.score_cards(result),
         drawing.swept_picture(witness, run.road, area),
         drawing.motion_picture(witness, area, every_s=3.0),
+        *filter(None, [drawing.stops_picture(witness, area)]),
         drawing.speed_picture(witness),
     ]
     write_report(file, f"fieldflock sim {NAME}", SIMULATED, [Chapter(SUMMARY, blocks)])

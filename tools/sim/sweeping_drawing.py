@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 from matplotlib.patches import Circle, PathPatch
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
@@ -16,6 +17,7 @@ from tools.sim.sweeping_score import Disc, SweepScore, Witness
 
 _VERGE, _MISSED, _SWEPT = "#e6e9e2", "#e57373", "#9fc8ae"
 _SMALLEST_MISS_M2 = 0.01
+_MOST_FRAMES = 15
 
 
 def score_cards(score: SweepScore) -> Cards:
@@ -70,6 +72,35 @@ def motion_picture(
             axes.add_patch(Circle(place, disc.radius_m, color=_RED, alpha=0.3, label=label))
     usual = f"The rear axles' true tracks, dotted in reverse, and the outlines every {every_s:g} s."
     return _finish(axes, f"{caption} {usual}".strip())
+
+
+def stops_picture(witness: Witness, drivable: BaseGeometry) -> Picture | None:
+    """A frame for each time that the whole team stood between two runs. None if it never did."""
+    traces, times = witness.traces(), witness.times()
+    speeds = np.array([trace.speeds for trace in traces.values()])
+    moving = np.abs(speeds).max(axis=0) > 0.1
+    stops = np.flatnonzero(moving[1:] & ~moving[:-1])
+    reversing = np.flatnonzero(speeds.min(axis=0) < -0.1)
+    if not len(reversing):
+        return None
+    first, last = np.searchsorted(stops, (reversing[0], reversing[-1]))
+    stops = stops[max(first - 1, 0) : last + 1][:_MOST_FRAMES]
+    outlines = [trace.outlines()[stops] for trace in traces.values()]
+    west, south, east, north = shapely.total_bounds(outlines) + np.array([-1, -1, 1.5, 1])
+    rows = -(-len(stops) // 3)
+    height_in = rows * min(3 * (north - south) / (east - west) + 0.3, 3.0)
+    frames = Figure(figsize=(9.0, height_in), layout="constrained").subplots(rows, 3, squeeze=False)
+    for frame in frames.flat:
+        frame.set(xlim=(west, east), ylim=(south, north), aspect="equal")
+        frame.set_axis_off()
+    for index, (frame, tick) in enumerate(zip(frames.flat, stops, strict=False)):
+        frame.set_title(f"{times[tick]:.0f} s", fontsize=9)
+        _fill(frame, drivable, _VERGE, "")
+        for rank, shapes in enumerate(outlines):
+            colour, corners = _COLOURS[rank % len(_COLOURS)], shapely.get_coordinates(shapes[index])
+            frame.fill(*corners.T, color=colour, alpha=0.35, linewidth=0)
+            frame.plot(*corners[1:3].T, color=colour, linewidth=2.5)
+    return _finish(frames[0, 0], "The turn, at each halt. The heavy line is the blade.")
 
 
 def speed_picture(witness: Witness) -> Picture:

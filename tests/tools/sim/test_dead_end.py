@@ -17,7 +17,7 @@ def test_a_team_turns_in_a_road_narrower_than_one_machines_turning_circle(tmp_pa
     assert result["drivable_width_m"] < result["turning_circle_m"]
     assert result["changes_of_direction"] >= 3
     assert result["solve_p99_ms"] > 0
-    assert (tmp_path / "turn.html").read_text().count("<img") == 3
+    assert (tmp_path / "turn.html").read_text().count("<img") == 4
 
 
 def test_a_machine_with_no_blade_is_refused():

@@ -112,6 +112,15 @@ def test_a_closed_road_is_reported_and_swept_once_it_is_open():
     assert (faults_of(run), sweep_of(run).stall) == ({}, "")
 
 
+def test_a_robot_that_is_too_near_to_steer_round_backs_off_and_passes():
+    run = under_way(1, verge=4.0)
+    rock = place(run, Obstacle("rock", 8.5, 0.0, 1.0))
+    run.run_until(lambda: run.world["r1"].truth.east > 10, within_s=40)
+    assert run.world["r1"].truth.east > 10
+    assert run.witness.traces()["r1"].speeds.min() < -0.3
+    assert run.score(discs=[rock]).least_gap_m > 0.2
+
+
 def test_with_no_planner_it_drives_its_last_plan_and_stops_short_of_a_new_obstacle():
     run = under_way(1)
     run.world["r1"].planner.dead = True

@@ -266,3 +266,9 @@ def test_ground_that_the_terrain_rules_out_is_an_obstacle():
     for outlines in (followed, moving):
         assert shapely.distance(outlines, rock).min() > 0.2
         assert shapely.bounds(outlines[-1])[0] > 12
+
+
+def test_a_member_with_no_way_is_named_once_the_others_are_there():
+    poses = [(30.0, 0.875, 0.0), (-5.8, -0.875, 0.0)]
+    answer = solve(way(poses, (30.0, 0.0, 0.0), blocks=(Block(12.0, 0.0, 4.0),)))
+    assert (answer.stranded, answer.runs) == ((1,), ())
