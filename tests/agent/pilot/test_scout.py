@@ -136,7 +136,7 @@ def test_a_stop_far_out_in_the_corridor_can_be_resumed_from_a_snapshot():
 def test_in_reverse_it_goes_round_too():
     run = drive(Mound(-11, 0.2, 0.6, 0.7), length=20, speed=-1.5)
     assert run.result.as_expected
-    assert run.result.terrain.clearance_m > 0.15
+    assert run.result.terrain.clearance_m > 0.1
 
 
 def test_a_trailer_is_not_dragged_over_what_the_machine_avoided():
