@@ -94,7 +94,7 @@ class Estimator(Struct):
             steering_gain=gain,
             understeer=understeer,
             pull=pull,
-            skew=float(self.handling.skew),
+            skew=self.handling.skew,
             observed_rear_slip=self.observer.rear,
             observed_front_slip=self.observer.front,
             hitch=self.hitch.angle,

@@ -73,7 +73,7 @@ class Handling(Struct):
             return
         steered, pulled, loaded, measured = np.mean(rows, axis=0).tolist()
         error = measured - gain * steered - pull * fading[3] * pulled - understeer * loaded
-        self.skew += (error + pull * fading[3] * pulled) * PERIOD
+        self.skew += float(error + pull * fading[3] * pulled) * PERIOD
         # While the wheels are swinging, an error in the lag would be taken for all the rest.
         variance = 0.004**2 + (0.4 * change) ** 2
         jacobian = np.array([[gain * pulled, steered, loaded, pulled]])
