@@ -1,13 +1,15 @@
 """Measures any path, also one that the machine cannot drive."""
 
 import re
-from math import inf
+from itertools import pairwise
+from math import degrees, inf, pi
 from typing import NamedTuple
 
 import numpy as np
 
+from agent.geometry.angles import wrap
 from agent.geometry.arrays import Array
-from agent.geometry.curve import CURVATURE, EAST, NORTH, Curve
+from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, Curve
 from agent.geometry.drivable import MAX_LEGS
 from agent.geometry.fitting import fit_path, fit_shape, turning
 from agent.geometry.legs import anchors, split_legs
@@ -19,6 +21,7 @@ from profiles.schema import Profile
 from tools.formats.planes import plane_of
 
 STRAIGHT = 1e-4  # 1/m
+KINK_DEG = 5.0  # at a stop; a machine near full lock cannot steer more than this out at once
 POSITION = re.compile(r" \(-?\d+\.\d{7}, -?\d+\.\d{7}\)")
 
 
@@ -37,6 +40,7 @@ class Measured(NamedTuple):
     along: Array  # of each of the file's points
     fitted: bool  # else the legs are straight lines between the points
     problem: str  # why the machine cannot drive it
+    notes: tuple[str, ...] = ()
 
     @property
     def tightest(self) -> tuple[float, float, complex] | None:
@@ -70,7 +74,21 @@ def _of_route(route: Route, along: Array, problem: str) -> Measured:
         points = rows[:, EAST] + 1j * rows[:, NORTH]
         distances = np.asarray(leg.step * np.arange(len(rows)), dtype=float)
         legs.append(Stretch(leg.direction, points, distances, np.abs(rows[:, CURVATURE])))
-    return Measured(route.origin, legs, along, True, problem)
+    return Measured(route.origin, legs, along, True, problem, () if problem else _kinks(route))
+
+
+def _kinks(route: Route) -> tuple[str, ...]:
+    angles = [
+        abs(degrees(wrap(Curve(after).rows[0, COURSE] - Curve(before).rows[-1, COURSE] + pi)))
+        for before, after in pairwise(route.legs)
+    ]
+    if max(angles, default=0.0) < KINK_DEG:
+        return ()
+    along = route.along(angles.index(max(angles)) + 1, 0.0)
+    return (
+        f"The legs meet at {max(angles):.0f}°, {along:.1f} m along, so the machine will swing off "
+        "the path there. `fieldflock sim --path` shows how far.",
+    )
 
 
 def of_points(path: Waypoints, problem: str) -> Measured:

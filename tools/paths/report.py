@@ -164,7 +164,7 @@ def _path(number: int, entry: Entry, profile: Profile, shapes: Shapes) -> PathIn
         work_m=round(float(worked), 3),
         drivable=not found.problem,
         problem=found.problem or None,
-        notes=path.notes,
+        notes=path.notes + found.notes,
     )
 
 

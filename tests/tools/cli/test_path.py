@@ -83,6 +83,12 @@ def test_corners_are_the_machines_and_cramped_ones_are_measured_point_to_point()
     assert info(bare([0, 30]))["tightest_radius_m"] is None
 
 
+def test_a_kink_at_a_stop_is_pointed_out():
+    Path("back.csv").write_text("x,y,speed\n0,0,1\n20,0,1\n10,1.763,-1\n")
+    assert "meet at 10°, 20.0 m along" in info("back.csv")["paths"][0]["notes"][0]
+    assert not info("romea.txt")["paths"][0]["notes"]
+
+
 def test_one_unreadable_path_does_not_hide_the_others():
     task = Path("TASKDATA.XML")
     task.write_text(task.read_text().replace('G="180"', ""))
