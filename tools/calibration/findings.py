@@ -20,6 +20,7 @@ Results = dict[str, Value | str]  # a text says why there is no value
 
 ROLL, PITCH, YAW = (f"imu.{axis}_error_deg" for axis in ("roll", "pitch", "yaw"))
 HITCH = "trailer.hitch_error_deg"
+_UNKNOWN_ROLL = radians(3)  # how far an IMU may be rolled where the drive does not show it
 
 
 class Demand(NamedTuple):
@@ -121,7 +122,9 @@ def _measure(drive: Drive, profile: Profile) -> Results:
         return dict.fromkeys(DEMANDS, moved) | results
     results["drive.gain"] = gain if isinstance(gain, str) else gain.widened(scale.within)
     results["drive.odometry_scale"] = scale
-    geometry = _attempt(partial(kinematics.steering_geometry, drive, moved, profile))
+    roll = results[ROLL]
+    doubt = _UNKNOWN_ROLL if isinstance(roll, str) else roll.within
+    geometry = _attempt(partial(kinematics.steering_geometry, drive, moved, profile, doubt))
     results["steering.offset_deg"], results["steering.gain"] = _pair(geometry)
     turning = results["steering.gain"]
     if not isinstance(turning, str) and turning.best + turning.within < 0:
@@ -139,7 +142,7 @@ def _mounting(drive: Drive, moved: kinematics.Movement) -> Results:
         turned = mounting.straightened(drive, (0.0, 0.0, _usable(yaw)))
         pitch = _attempt(partial(mounting.pitch_error_by_height, turned, moved))
         if not isinstance(pitch, str):  # turned about the vertical, a roll would pass for pitch
-            pitch = pitch.widened(hypot(_usable(yaw), radians(1)) * radians(3))
+            pitch = pitch.widened(hypot(_usable(yaw), radians(1)) * _UNKNOWN_ROLL)
     return {ROLL: roll, PITCH: pitch, YAW: yaw}
 
 

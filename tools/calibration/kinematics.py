@@ -177,7 +177,9 @@ def reckon(drive: Drive, profile: Profile) -> Movement:
     )
 
 
-def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[Value, Value]:
+def steering_geometry(
+    drive: Drive, moved: Movement, profile: Profile, roll_doubt: float
+) -> tuple[Value, Value]:
     """Offset and gain, as agent.estimation.handling means them and goes on learning them."""
     wheelbase, speed = profile.body.wheelbase_m, moved.speed
     heard = np.where(drive.moving, drive.steering + moved.turning, np.nan)
@@ -209,8 +211,9 @@ def steering_geometry(drive: Drive, moved: Movement, profile: Profile) -> tuple[
     unseen = abs(float(np.clip(0.0, *np.percentile(angles, (15, 85)))))
     by_shape = _BENT * (unseen + abs(float(angles.mean())) / 4)
     by_gyro = moved.gyro_bias.within * wheelbase / pace
+    by_roll = found["understeer"].best * GRAVITY * roll_doubt  # a false side slope steers too
     return (
-        offset.widened(by_gyro, by_shape),
+        offset.widened(by_gyro, by_shape, by_roll),
         gain.widened(moved.gyro_scale.within, moved.scale.within, by_shape / np.abs(angles).mean()),
     )
 
