@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from profiles.errors import UserError
-from profiles.text import quoted, read_text, suggestion
+from profiles.errors import UserError, quoted, suggestion
+from profiles.text import read_text
 
 Record = TypeVar("Record")
 Table = dict[str, Any]

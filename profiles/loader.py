@@ -6,10 +6,9 @@ from pathlib import Path
 import msgspec
 
 from profiles.checked import SettingError, Table, check_format, convert, merge, read_toml, walk
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted, suggestion
 from profiles.passwords import may_hold_password, refuse_passwords
 from profiles.schema import PROFILE_FORMAT, Profile
-from profiles.text import quoted, suggestion
 
 SHIPPED = Path(__file__).resolve().parent
 MAX_EXTENDS = 16

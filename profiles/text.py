@@ -2,11 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Iterable
-from difflib import get_close_matches
 from pathlib import Path
 
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted, suggestion  # noqa: F401
 
 MEGABYTE = 1_000_000
 GARBLED = re.compile(r"^[^#\n]*?([^\0-\x7f]{3}|[ÂÃ][\x80-\xbf])", re.MULTILINE)  # not in comments
@@ -63,17 +61,3 @@ def wide_encoding(data: bytes) -> str | None:
         (True, False, True, False): "utf-16-be",
     }
     return patterns.get(zeros)
-
-
-def quoted(value: object) -> str:
-    """A user's value as a message may show it: short, and with no control characters."""
-    text = repr(value)
-    return text if len(text) <= 50 else f"{text[:47]}..."
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known word, or else all of them."""
-    words = list(known)
-    close = [other for other in words if other.startswith(f"{word.lower()}_")]
-    close = close or get_close_matches(word.lower(), words, n=1)
-    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(words)}."

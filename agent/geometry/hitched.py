@@ -15,9 +15,8 @@ from agent.geometry.arrays import Array
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, Curve
 from agent.geometry.route import Route
 from agent.geometry.towing import angle_for_trailer, steady_angle, tow
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted
 from profiles.schema import Profile, Trailer
-from profiles.text import quoted
 
 Point = Literal["axle", "trailer"]
 CHUNK = 100  # steps towed at a time

@@ -7,10 +7,9 @@ from pathlib import Path
 import msgspec
 
 from profiles.checked import walk
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted
 from profiles.loader import profile_files, shipped_profiles
 from profiles.schema import PROFILE_FORMAT, Profile
-from profiles.text import quoted
 from tools.calibration.findings import Finding
 from tools.calibration.toml_text import literal, reference
 

@@ -6,8 +6,7 @@ from agent.geometry.geodesy import to_plane
 from agent.pilot.sweep.stages import MOST_PLACED
 from agent.planning.allocation.shapes import point
 from agent.planning.horizon.team import Obstacle
-from profiles.errors import UserError
-from profiles.text import quoted, suggestion
+from profiles.errors import UserError, quoted, suggestion
 from tools.centre.centre import Centre
 from tools.centre.summary import summary_lines, summary_of
 
@@ -22,7 +21,7 @@ COMMANDS = {
     "help": "help",
 }
 NEAR_ROADS_M = 200.0
-_POINTED_OUT_WITHIN_M = 0.3
+_POINTED_OUT_WITHIN_M = 0.2
 
 
 def obey(centre: Centre, line: str) -> str:

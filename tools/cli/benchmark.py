@@ -5,8 +5,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.benchmark.suites import DEFAULT_SUITE, SUITES
 from tools.cli.terminal import ProgressLine
 

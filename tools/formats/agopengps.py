@@ -10,8 +10,8 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted, read_text
+from profiles.errors import UserError, quoted
+from profiles.text import read_text
 from tools.formats.contents import MAX_BYTES, Contents
 from tools.formats.coordinates import number
 from tools.formats.guidance import SHORTEST_AB, Field

@@ -11,8 +11,8 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import MEGABYTE, quoted
+from profiles.errors import UserError, quoted
+from profiles.text import MEGABYTE
 from tools.formats.coordinates import check_positions, checked, steps_of
 from tools.formats.source import Source
 

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import MAX_POINTS, Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 FASTEST = 15.0  # m/s; no profile allows more, so beyond this the column holds something else
 UNSTATED_SPEED = 1.0  # m/s, where a file gives a direction and no speed to carry its sign

@@ -9,9 +9,8 @@ from agent.link.endpoints import full_endpoint
 from agent.link.keys import NAME
 from agent.pilot.team.messages import MOST_PEERS, Slot
 from profiles.checked import check_format, convert, read_toml
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted
 from profiles.section import Section
-from profiles.text import quoted
 
 FORMATION_FORMAT = 1
 MAX_GAP, MAX_OFFSET = 1000.0, 100.0  # m

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agent.geometry.arrays import Array
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.coordinates import check_count
 
 MAX_DEPTH = 8

@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted, read_text
+from profiles.errors import UserError, quoted
+from profiles.text import read_text
 from tools.formats.contents import MAX_BYTES, Contents
 from tools.formats.coordinates import check_count, check_positions, number
 from tools.formats.guidance import Field, on_globe

@@ -10,8 +10,7 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import MAX_POINTS
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.coordinates import check_count
 
 MAX_CONTAINERS = 2 * MAX_POINTS + 200_000  # Romea's GeoJSON has two arrays for each point

@@ -14,8 +14,8 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import MEGABYTE, quoted
+from profiles.errors import UserError, quoted
+from profiles.text import MEGABYTE
 from tools.formats.contents import MAX_BYTES, Contents
 from tools.formats.coordinates import check_count, number
 from tools.formats.source import Source

@@ -9,8 +9,7 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import MAX_POINTS
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.coordinates import check_count, number
 
 MAX_LINES = 3 * MAX_POINTS

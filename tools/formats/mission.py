@@ -6,8 +6,7 @@ from math import nan
 import numpy as np
 
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.contents import Contents
 from tools.formats.coordinates import UNSTATED_SPEED, check_count, number
 from tools.formats.lines import Lines, whole

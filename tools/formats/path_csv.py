@@ -14,8 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from agent.geometry.waypoints import MAX_POINTS, Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.contents import Contents
 from tools.formats.coordinates import check_count, number
 from tools.formats.planes import from_tangent_plane

@@ -11,8 +11,7 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.contents import Contents, parts_meet, piece
 from tools.formats.coordinates import check_positions
 from tools.formats.geojson import ORDER, Shape, shapes_in

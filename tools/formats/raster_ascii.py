@@ -16,8 +16,8 @@ import rasterio
 from rasterio.windows import Window
 
 from agent.geometry.arrays import Array
-from profiles.errors import UserError
-from profiles.text import quoted, wide_encoding
+from profiles.errors import UserError, quoted
+from profiles.text import wide_encoding
 
 KEYS = (
     *("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter"),

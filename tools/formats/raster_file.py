@@ -13,8 +13,8 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from profiles.errors import UserError
-from profiles.text import quoted, read_text
+from profiles.errors import UserError, quoted
+from profiles.text import read_text
 from tools.formats.raster_ascii import copy_to_geotiff, is_ascii_grid
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

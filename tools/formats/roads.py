@@ -17,8 +17,8 @@ from agent.geometry.route import Origin
 from agent.geometry.waypoints import Waypoints
 from agent.planning.allocation.network import VERGE_M, Network, Road
 from agent.planning.allocation.shapes import Line, Points, Shape, disc, places_of
-from profiles.errors import UserError
-from profiles.text import MEGABYTE, quoted, read_text
+from profiles.errors import UserError, quoted
+from profiles.text import MEGABYTE, read_text
 from tools.formats import geojson
 from tools.formats.coordinates import check_positions
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from agent.geometry.drivable import MAX_LEGS
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.contents import Contents
 from tools.formats.json_text import Document, RowLines
 from tools.formats.lines import Lines, whole

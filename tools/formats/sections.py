@@ -11,8 +11,7 @@ from agent.geometry.drivable import MAX_LEGS
 from agent.geometry.legs import ANCHOR_SPACING, SHORTEST_LEG, STANDING_SPEED
 from agent.geometry.spline import Points
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.formats.coordinates import UNSTATED_SPEED
 from tools.formats.planes import plane_of
 

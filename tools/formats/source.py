@@ -8,8 +8,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 Anchor = tuple[float, float, float]  # latitude, longitude, height
 

@@ -9,9 +9,8 @@ from msgspec import Struct
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import Origin
 from agent.geometry.waypoints import Waypoints
-from profiles.errors import UserError
+from profiles.errors import UserError, quoted
 from profiles.schema import Profile
-from profiles.text import quoted
 from tools.formats.boundaries import Boundary, boundary_of
 from tools.formats.contents import Contents, Entry
 from tools.formats.coordinates import check_path_strays, work_runs

@@ -3,8 +3,7 @@
 import re
 from pathlib import Path
 
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 from tools.service.settings import Settings, check_printable, fill
 
 UNIT = Path("/etc/systemd/system/fieldflock.service")

@@ -6,8 +6,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 PREFIX = "FIELDFLOCK_"
 _ASSIGNMENT = re.compile(rf"\s*{PREFIX}(\w+)\s*=\s*(.*?)\s*")

@@ -10,8 +10,7 @@ from msgspec import Struct
 
 from agent.link.peer_frames import decode_state, encode_state
 from agent.pilot.team.messages import PeerState
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 _SECONDS = r"(\d{1,6}(?:\.\d*)?|\.\d+)"
 _CUT = re.compile(rf"(?:([\w.-]+)(?::([\w.-]+))?@|@)?{_SECONDS}(?:\+{_SECONDS})?")

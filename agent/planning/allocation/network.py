@@ -11,8 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import Origin
 from agent.planning.allocation.shapes import Line, Points, Shape, grown, overlap, polygons, union
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 VERGE_M = 1.5
 MEETS_WITHIN_M = 0.3  # between surfaces: a road may be drawn to another's edge, and by hand

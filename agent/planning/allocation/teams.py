@@ -5,8 +5,7 @@ from itertools import accumulate, count
 
 from agent.planning.allocation.network import Network
 from agent.planning.horizon.team import Build, Slot, least_gap
-from profiles.errors import UserError
-from profiles.text import quoted
+from profiles.errors import UserError, quoted
 
 ROUNDING_M = 0.04  # of a width, for which no further plough is taken
 ABREAST_M = 1.0  # between the outlines of two that run in one row
