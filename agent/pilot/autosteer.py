@@ -7,6 +7,7 @@ from math import inf, sqrt
 
 import numpy as np
 
+from agent.control.speed import STEERING_RATE_SHARE
 from agent.control.tracking import Tracking
 from agent.estimation.period import PERIOD
 from agent.geometry.lane import Lane
@@ -17,6 +18,7 @@ from agent.pilot.orders import FollowJob, Job, TrailJob
 from agent.pilot.situation import Situation
 from agent.pilot.tick import Event
 from drivers.readings import Command
+from profiles.schema import Profile
 
 RELEASED = "The steering is released: steer by hand."
 REVERSING = -0.25  # m/s
@@ -75,9 +77,17 @@ def check(task: object, tracking: Tracking | None, at: Situation) -> Findings:
     if speed > (most := _speed_for_bends(lane, speed * RELEASE_TIME, FAR_TOO_TIGHT * grip)):
         most /= sqrt(FAR_TOO_TIGHT)
         return {"too_fast": f"{speed:.1f} m/s, where the bend allows {most:.1f}"}
-    if speed > (most := _speed_for_bends(lane, speed * WARNING_TIME, grip)):
-        return {"slow_down": f"to {most:.1f} m/s"}
-    return {}
+    reach = speed * WARNING_TIME
+    most = min(_speed_for_bends(lane, reach, grip), _speed_for_steering(lane, reach, at.profile))
+    return {"slow_down": f"to {most:.1f} m/s"} if speed > most else {}
+
+
+def _speed_for_steering(lane: Lane, reach: float, profile: Profile) -> float:
+    """At which the wheels can swing as the path asks, over any metre, with some rate to spare."""
+    marks = np.arange(0.0, min(reach, lane.to_go), 1.0)
+    angles = np.arctan(profile.body.wheelbase_m * np.interp(marks, lane.travel, lane.curvature))
+    rate = STEERING_RATE_SHARE * profile.steering.max_rate
+    return rate / float(np.abs(np.diff(angles)).max(initial=1e-9))
 
 
 def _speed_for_bends(lane: Lane, reach: float, acceleration: float) -> float:

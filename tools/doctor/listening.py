@@ -5,6 +5,7 @@ A steering board speaks only when spoken to, and is told that its steering is of
 """
 
 import asyncio
+import os
 import signal
 import time
 from collections.abc import Callable, Coroutine
@@ -21,6 +22,7 @@ from drivers.base.frames import Frame
 from drivers.devices import Devices
 from drivers.imu.receiver import ReceiverCodec
 from drivers.imu.sensor import imu_sensor
+from drivers.ntrip.uplink import Uplink
 from drivers.readings import Command, Device, Fix, Inertial, PortState, SteeringAngle
 from drivers.sensor import Sensor
 from drivers.transport import SerialPort
@@ -55,9 +57,10 @@ class _Ear:
         own_imu = profile.imu.protocol != "receiver"
         if profile.gnss.port and (profile.imu.port or not own_imu) and profile.base.port:
             Devices(profile, report)  # opens nothing; refuses one port for two devices
+        to_gnss = Uplink(profile, os.environ, lambda news: None).talkers  # no RTK without them
         makers: dict[Device, Callable[[], Sensor | Bus]] = {
             "gnss": lambda: Sensor(
-                "gnss", profile.gnss, partial(ReceiverCodec, profile), report, self._keep
+                "gnss", profile.gnss, partial(ReceiverCodec, profile), report, self._keep, to_gnss
             ),
             "base": self._bus,
         }

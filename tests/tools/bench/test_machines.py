@@ -240,6 +240,17 @@ def test_a_tractor_is_let_go_before_a_bend_that_it_is_far_too_fast_for():
     assert robot.truth.east < 30
 
 
+def test_the_driver_is_told_to_slow_down_for_more_steering_than_there_is_time_for():
+    s_bend = scenario_of(straight(9, 2), arc(5, 40, 2), arc(5, -40, 2), straight(5, 2))
+    robot = parked("tractor", s_bend)
+    assert start(robot, s_bend).accepted
+    robot.devices.person.speed = 2.0  # 0.8 m/s² sideways, which is well within its limit
+    assert robot.run_until(lambda: "slow_down" in fault_names(robot), 5)
+    robot.devices.person.speed = 0.5
+    assert robot.run_until(lambda: not robot.status.faults, 3)
+    assert robot.status.mode == "driving"
+
+
 def heading_error_deg(robot):
     return abs(
         (90 - robot.truth.heading * 57.2958 - robot.status.pose.heading_deg + 180) % 360 - 180
