@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeVar
@@ -14,12 +15,14 @@ from agent.link import messages
 from agent.link.dialling import Handshake, find_target
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import Done, LogEntry, Refused, Reply, Request, StatusReply, TrailReply
-from agent.pilot.orders import Job, Team
+from agent.pilot.orders import FollowJob, Job, Team
 from agent.pilot.team.messages import Shape, Slot
+from agent.planning.horizon.team import Obstacle
 from profiles.errors import UserError
 
 if TYPE_CHECKING:
     from profiles.schema import Profile
+    from tools.formats.raster_strip import Dem
 
 __all__ = [
     "KeyRefusedError",
@@ -32,6 +35,7 @@ __all__ = [
 
 CHECK_TIMEOUT_S = 60.0  # for the robot to check a long route, or hash a long log
 DISK_TIMEOUT_S = 15.0  # for a part of a log, from a slow disk over a slow link
+DRAWING_TIMEOUT_S = 5.0
 TICKET_MARGIN_S = 1.0  # waited beyond a ticket's life, for the answer to travel
 
 Expected = TypeVar("Expected", bound=Reply)
@@ -114,6 +118,10 @@ class Robot:
         """Recent trusted positions from number `first` on; with None, just the next number."""
         return self._ask(messages.GetTrail(first), TrailReply)
 
+    def drawing(self) -> messages.DrawingReply:
+        """The job that the status names, as thinned lines."""
+        return self._ask(messages.GetDrawing(), messages.DrawingReply, DRAWING_TIMEOUT_S)
+
     def follow(
         self,
         file: str | Path | None,
@@ -125,18 +133,24 @@ class Robot:
         behind: str = "",
         gap_m: float = 0.0,
         point: str | None = None,
+        dem: "str | Path | Dem | None" = None,
+        corridor_m: float = 0.0,
+        lidar: bool = False,
+        warn: Callable[[str], None] = warnings.warn,
     ) -> str:
         """Fits the path in `file` to this robot and starts it. Gives the job's id.
 
-        Without a file it follows the trail of the peer `behind`.
+        Without a file it follows the trail of the peer `behind`. `warn` is given doubts about the
+        path's file and the elevation raster `dem`.
         """
         from agent.planning.shapes import check_forward, check_lone_slot
-        from tools.jobs import path_job, trail_job
+        from tools.formats.raster_strip import Dem
+        from tools.jobs import path_job, trail_job, with_terrain
 
         job: Job
         profile, boundary = self.profile(), None if fence is None else Path(fence)
         if file is not None:
-            job = path_job(Path(file), profile, point, boundary)
+            job = path_job(Path(file), profile, point, boundary, warn)
             if behind:
                 check_forward(job.route)
         elif not behind or point not in (None, "axle"):
@@ -160,6 +174,11 @@ class Robot:
             heartbeat_s=None if heartbeat_s is None else float(heartbeat_s),
             team=Team(behind, float(gap_m)),
         )
+        if isinstance(job, FollowJob):
+            raster = Dem(Path(dem)) if isinstance(dem, str | Path) else dem
+            job = with_terrain(job, profile, raster, corridor_m, lidar, warn)
+        elif dem or corridor_m or lidar:
+            raise UserError("--dem, --lidar and --corridor need a path; a trail is driven as it is")
         self.start(job)
         return job.id
 
@@ -180,8 +199,20 @@ class Robot:
             self._ask(part, Done, CHECK_TIMEOUT_S if last else 0.0)
         return upload
 
-    def set_off(self, upload: str) -> str:
+    def halts(self, at_most_s: float = inf) -> int:
+        """How many stop and cancel orders the daemon has had, also while it had no job."""
+        return self._ask(messages.GetTicket(), messages.TicketReply, at_most_s=at_most_s).halts
+
+    def place_obstacles(self, job_id: str, obstacles: Sequence[Obstacle]) -> str:
+        """Adds or moves obstacles in a sweeping job. A radius of zero removes one."""
+        ticket = self._ask(messages.GetTicket(), messages.TicketReply).ticket
+        return self._ask(messages.PutObstacles(job_id, tuple(obstacles), ticket), Done).message
+
+    def set_off(self, upload: str, halts: int | None = None) -> str:
+        """With `halts`, only if nobody has stopped the robot since that count was read."""
         ticket = self._ask(messages.GetTicket(), messages.TicketReply)
+        if halts not in (None, ticket.halts):
+            raise UserError("somebody has just stopped it")
         return self._set_moving(messages.StartJob(upload, ticket.ticket), ticket.life_s)
 
     def resume(self) -> str:

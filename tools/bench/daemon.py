@@ -13,6 +13,8 @@ from tempfile import mkdtemp
 from profiles.errors import UserError
 
 _SET_PARENT_DEATH_SIGNAL = 1  # of Linux's prctl
+# A real caster must not be told a simulated position, and the simulated receiver takes no set-up.
+_OFFLINE = ("--set", "ntrip.url=", "--set", "gnss.setup=none")
 _START_WITHIN_S = 60.0
 _END_WITHIN_S = 10.0
 
@@ -31,7 +33,7 @@ class DaemonProcess:
         with log.open("ab") as output:
             self._log_start = output.tell()
             self._process = subprocess.Popen(
-                [*program, "run", *options, "--state-dir", str(self.state.absolute())],
+                [*program, "run", *options, *_OFFLINE, "--state-dir", str(self.state.absolute())],
                 env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,

@@ -4,7 +4,7 @@ It knows forces, not sideslip angles, so it shares no equation with the controll
 """
 
 from collections import deque
-from math import atan, atan2, cos, exp, radians, sin, tanh
+from math import atan, atan2, cos, exp, radians, sin, tan, tanh
 from typing import Literal
 
 from msgspec import Struct
@@ -115,6 +115,7 @@ class Plant:
         self._command = Command()
         self._commanded_at = 0.0
         self._steps = 0
+        self.sensed_steering = 0.0  # at the servo, before the linkage's offset and gain
         self._trailer: TowedBody | None = None
         if profile.trailer:
             self._trailer = TowedBody(profile.trailer, start.east, start.north, start.heading)
@@ -151,7 +152,8 @@ class Plant:
         obeyed = command.engaged and old.time - self._commanded_at < self.quirks.watchdog_s
         obeyed = obeyed and not self.damage.manual
         steering = self._steer(command.steering if obeyed else self._servo.angle)
-        steering += self.steering_offset
+        self.sensed_steering = steering
+        steering = atan(self.profile.steering.gain * tan(steering + self.steering_offset))
         rise = STEP_S / _BANK_RISES_IN_S
         self._banked = clamp(self._banked + (rise if self.damage.bank else -rise), 0.0, 1.0)
         grip = self._grip(old.east, old.north)

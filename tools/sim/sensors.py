@@ -147,9 +147,10 @@ class Sensors:
             plant.wheel_speed * plant.quirks.odometry_factor / plant.profile.drive.odometry_scale
         )
         noise = gauss(0, plant.quirks.odometry_noise_m_s)
-        angle = truth.steering - plant.steering_offset
         time = truth.time + _BASE_LATENCY_S
         return (
             Odometry(time, speed + noise if speed else 0.0),  # encoders are silent at rest
-            SteeringAngle(time, gauss(angle, radians(plant.quirks.steering_noise_deg))),
+            SteeringAngle(
+                time, gauss(plant.sensed_steering, radians(plant.quirks.steering_noise_deg))
+            ),
         )

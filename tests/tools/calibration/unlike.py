@@ -1,6 +1,6 @@
 """Simulated machines that differ from their profiles by known amounts, and drives on them."""
 
-from math import atan, radians, tan
+from math import radians
 from random import Random
 
 from msgspec.structs import replace
@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from agent.pilot.orders import Start
 from drivers.imu.mounting import Mounting, vertical
-from drivers.readings import HitchAngle, Inertial, SteeringAngle
+from drivers.readings import HitchAngle, Inertial
 from profiles.loader import load_profile, override
 from tests.agent.driving import ask, scenario_of, until_rest
 from tools.calibration import course
@@ -82,8 +82,7 @@ class Unlike:
     def fit_out(self, robot):
         """Gives the robot's machine the faults that the simulator has no setting for."""
         plant, profile = robot.machine.plant, robot.pilot.profile
-        steer, offset = plant._steer, plant.steering_offset
-        plant._steer = lambda wanted: atan(self.gain * tan(steer(wanted) + offset)) - offset
+        plant.profile = override(plant.profile, {"steering.gain": self.gain})
         x, y, z = (
             Rotation.from_euler("xyz", self.mounting_deg, degrees=True)
             .inv()
@@ -92,10 +91,6 @@ class Unlike:
         to_sensor, driver = Mounting((x, y, z)), Mounting(profile.imu.mounting_deg)
 
         def tamper(reading):
-            if isinstance(reading, SteeringAngle):
-                return replace(
-                    reading, angle=atan(tan(reading.angle + offset) / self.gain) - offset
-                )
             if isinstance(reading, HitchAngle):
                 sensor = profile.trailer.sensor
                 known = (
