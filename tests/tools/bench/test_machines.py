@@ -206,7 +206,7 @@ def test_a_tractor_is_engaged_on_the_move_and_let_go_at_the_end():
     assert robot.run_until(lambda: robot.status.mode != "driving", 20)
     figures = robot.machine.scorer.figures()
     assert robot.status.job.finished, robot.status.stop_reason
-    assert figures.lateral_max_m < 0.1
+    assert figures.lateral_max_m < 0.15  # at 3 m/s, into a bend with no transition
     assert figures.end_error_m < 0.7
     assert robot.truth.speed > 2.9
     assert released(robot)
