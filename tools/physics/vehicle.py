@@ -122,7 +122,8 @@ class Vehicle(Plant):
     def step(self) -> Truth:
         body, command, data = self.profile.body, self._command, self._data
         steering = self._steer(command.steering if command.engaged else self._servo.angle)
-        steering += self.steering_offset
+        self.sensed_steering = steering
+        steering = atan(self.profile.steering.gain * tan(steering + self.steering_offset))
         self._driven = self._drive(self._driven, command.speed * command.engaged, 1.0)
         bend = tan(steering) / body.wheelbase_m
         along = 1 - bend * body.track_m / 2 * np.array([1.0, -1.0])  # left, right
