@@ -1,6 +1,5 @@
 """Reads a road network from GeoJSON: lines for roads, and any aprons and obstacles."""
 
-import json
 import re
 from collections import Counter
 from math import isfinite
@@ -21,6 +20,7 @@ from profiles.errors import UserError, quoted
 from profiles.text import MEGABYTE, read_text
 from tools.formats import geojson
 from tools.formats.coordinates import check_positions
+from tools.formats.json_text import Document
 
 MAX_BYTES = 5 * MEGABYTE
 MAX_ROADS = 200
@@ -35,6 +35,7 @@ SHORTEST_M = 1.0
 THINNING_M = 0.02
 
 _KINDS = ("linestring", "polygon", "point")
+_CONTROL = re.compile("[\\0-\\x1f\\x7f-\\x9f\\ud800-\\udfff]")
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))\s*(m|metres?|meters?)?", re.IGNORECASE)
 
 
@@ -72,12 +73,7 @@ def _features(file: Path) -> list[geojson.Shape]:
     text = read_text(file, MAX_BYTES, words_matter=True)
     if not text.strip():
         raise UserError(f"{file} is empty.")
-    try:
-        document = json.loads(text, parse_int=float)
-    except (json.JSONDecodeError, RecursionError) as error:
-        line = getattr(error, "lineno", 1)
-        why = getattr(error, "msg", "nested too deeply")
-        raise UserError(f"{file}, line {line}: not valid JSON ({why}).") from None
+    document = Document(text, str(file)).root
     match document:
         case {"features": [*features]}:
             pass
@@ -146,7 +142,7 @@ def _name(feature: geojson.Shape, unnamed: str, source: str) -> str:
     if given is None:
         return unnamed
     name = " ".join((f"{given:.15g}" if isinstance(given, float) else str(given)).split())
-    if not 0 < len(name) <= LONGEST_NAME or not name.isprintable():
+    if not 0 < len(name) <= LONGEST_NAME or _CONTROL.search(name):
         raise UserError(
             f"{source}, {unnamed}: {quoted(given)} is not a name of 1 to {LONGEST_NAME} "
             "printable characters."

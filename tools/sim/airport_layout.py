@@ -65,7 +65,7 @@ AIRPORT = Site(
     (
         Road("main runway", 4.8, 3, ((0, 0), (105, 0)), 4.0, 16.0),
         Road("north runway", 4.8, 2, ((0, 22), (105, 22)), 4.0, 16.0),
-        Road("taxiway", 1.6, 1, ((98, 0), (98, 22)), 2.0, 2.0),
+        Road("taxiway", 1.6, 1, ((103, 0), (103, -16)), 2.0, 9.0),
         Road("fire road", 1.6, 4, ((-35, 35), *_BEND, (-22, 22)), 2.0, 9.0),
         Road("fuel road", 1.6, 4, ((-18, 50), (-18, 34)), 2.0, 9.0),
         Road("hangar road", 1.6, 4, ((-5, 50), (-5, 34)), 2.0, 9.0),
@@ -85,7 +85,8 @@ YARD = Site(
     "three ploughs sweep a drive that takes two of them, and a path that takes one",
     (
         Road("drive", 3.2, 2, ((0, 0), (16, 0)), 3.0, 15.0),
-        Road("path", 1.6, 1, ((8, 0), (8, 26)), 2.0, 8.0),
+        Road("path", 1.6, 1, ((38, 6), (38, 20)), 2.0, 8.0),
     ),
-    (Pose(-5.5, 0.8, 0.0), Pose(-11.3, -0.8, 0.0), Pose(8.0, 31.5, -pi / 2)),
+    (Pose(-5.5, 0.8, 0.0), Pose(-11.3, -0.8, 0.0), Pose(38.0, 25.5, -pi / 2)),
+    aprons=(shapely.box(16, -6, 44, 6),),
 )

@@ -27,6 +27,7 @@ TRAVEL_M_S = 1.3  # over a whole manoeuvre; these two only rank choices and set 
 MANOEUVRE_S = 8.0
 _PASS_ROOM_M = 4.0  # round a pass, to line up in and to get round what turns up
 _PLANS_TRIED = 4
+_SCRAP_M2 = 15.0
 
 
 class _Plan(NamedTuple):
@@ -67,7 +68,7 @@ class Round:
         for name, own in self._network.own.items():
             if name not in self._scene.closed and self._any_ready():
                 for piece in stretches_of(own.difference(done), self._network.axes[name]):
-                    if self._any_ready():
+                    if self._any_ready() and not self._will_be_near(piece):
                         self._serve(name, piece)
         for plough in self._standing:
             if plough.name in self._spare and overlap(plough.outline, self._network.surface):
@@ -90,6 +91,12 @@ class Round:
 
     def _any_ready(self) -> bool:
         return any(not each.busy_s for each in self._spare.values())
+
+    def _will_be_near(self, piece: Shape) -> bool:
+        """A scrap by a pass that has just been planned is left for that pass's plough."""
+        return piece.area < _SCRAP_M2 and any(
+            each.distance(piece) < _PASS_ROOM_M for each in self._wanted
+        )
 
     def _traffic(self, closed: frozenset[str]) -> Traffic:
         network = self._network

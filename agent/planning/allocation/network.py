@@ -15,7 +15,6 @@ from profiles.errors import UserError, quoted
 
 VERGE_M = 1.5
 MEETS_WITHIN_M = 0.3  # between surfaces: a road may be drawn to another's edge, and by hand
-SHARP = np.radians(20)  # a team cuts such a corner
 _BLADE_ROOM_M = 1.5  # that an open road keeps of a closed one that joins it and is no wider
 
 
@@ -79,8 +78,7 @@ class Network:
     def courses(self, name: str) -> list[Line]:
         """The lines to sweep along: the axis, and straight on into each sharp corner."""
         axis = self.axes[name]
-        sharp = np.abs(np.angle(axis.directions[1:] / axis.directions[:-1])) > SHARP
-        legs = np.flatnonzero(np.append(sharp, False) | np.append(False, sharp))
+        legs = np.flatnonzero(np.append(axis.sharp, False) | np.append(False, axis.sharp))
         return [axis, *(Line(axis.places[leg : leg + 2]) for leg in legs)]
 
     def _band(self, road: Road, beside_m: float, beyond_m: float) -> Shape:

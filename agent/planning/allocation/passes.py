@@ -7,12 +7,12 @@ from msgspec import Struct
 from shapely import Polygon
 
 from agent.planning.allocation.records import Pass, Setback
-from agent.planning.allocation.shapes import Line, Shape, polygons, union
+from agent.planning.allocation.shapes import Line, Shape, disc, polygons, union
 from agent.planning.allocation.teams import echelon, sure_width, team_size
 from agent.planning.horizon.team import Build
 
 SIDE_ROOM_M = 0.6  # that the robots want beside their outlines
-END_ROOM_M = 1.0
+BACK_ROOM_M, FRONT_ROOM_M = 1.0, 0.6
 LEAST_GAIN_M2 = 0.5  # that is worth a plough's journey
 SLIVER_M = 0.06  # a thinner piece is rounding, or within the allowance for a blade's error
 LEAD_IN_M = 2.0  # swept before the piece, for the blades to settle on their lines
@@ -22,6 +22,7 @@ SHORTEST_FOR_TEAM_M = 12.0  # else gathering takes longer than single ploughs do
 TEAM_YIELD = 0.6  # the share of a team's strip that must need sweeping
 TRIES = 2  # in each direction
 _LANE_STEP_M = 0.2
+_CORNER_M = 8.0
 _BRIDGED_M = 30.0  # of clean road, which is quicker swept again than lined up for anew
 _SLANT_M = 3.0  # by which two pieces may overlap lengthwise where a road crosses aslant
 
@@ -80,6 +81,8 @@ class PassFinder(Struct, frozen=True):
         width, found = sure_width(build, self.overlap_m), []
         for number, course in enumerate(courses):
             part = piece & course.strip(-10.0, course.length + 10.0, 0.0, 30.0) if number else piece
+            for corner in course.places[1:-1][course.sharp]:  # only a straight course clears that
+                part = part.difference(disc(corner, _CORNER_M))
             for line in (course, course.reversed()) if part.area >= LEAST_GAIN_M2 else ():
                 start, end, right, left = line.bounds(part)
                 passes: list[Pass] = []
@@ -128,8 +131,8 @@ class PassFinder(Struct, frozen=True):
         """One pass for each stretch of this lane that is clear."""
         slots = echelon(width, builds, self.overlap_m)
         depth = max(slot.behind_m for slot in slots)
-        before = depth + max(each.blade_ahead_m + each.tail_m for each in builds) + END_ROOM_M
-        after = depth + max(each.nose_m - each.blade_ahead_m for each in builds) + END_ROOM_M
+        before = depth + max(each.blade_ahead_m + each.tail_m for each in builds) + BACK_ROOM_M
+        after = depth + max(each.nose_m - each.blade_ahead_m for each in builds) + FRONT_ROOM_M
         reach = max(
             abs(slot.left_m) + each.half_width_m for slot, each in zip(slots, builds, strict=True)
         )

@@ -18,6 +18,8 @@ from agent.planning.horizon.team import Build
 Places = NDArray[np.complex128]
 Points = tuple[tuple[float, float], ...]
 
+SHARP = np.radians(20)
+
 __all__ = ["Line", "Places", "Points", "Shape"]
 
 
@@ -81,6 +83,11 @@ class Line:
     @property
     def points(self) -> Points:
         return tuple((round(each.real, 3), round(each.imag, 3)) for each in self.places.tolist())
+
+    @property
+    def sharp(self) -> NDArray[np.bool_]:
+        """For each inner point, whether a team would cut the corner there."""
+        return np.asarray(np.abs(np.angle(self.directions[1:] / self.directions[:-1])) > SHARP)
 
     def reversed(self) -> "Line":
         return Line(self.places[::-1])

@@ -19,12 +19,20 @@ from tools.centre.jobs import Settings
 from tools.centre.store import Store, new_ledger, read_ledger
 from tools.centre.summary import summary_of, swept_percent
 from tools.formats.roads import read_roads
-from tools.sim.airport_layout import AIRPORT, YARD
+from tools.sim.airport_layout import AIRPORT, Site
 from tools.sim.course import FIELD
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 STREET = Network(FIELD, [Road("street", 3.2, 0, ((0, 0), (80, 0)), 4.0, 15.0)])
 PARKED = [(-5.5, 0.8, 0.0), (-11.3, -0.8, 0.0), (-11.0, 4.0, 0.0)]
+TEE = Site(
+    "",
+    (
+        Road("drive", 3.2, 2, ((0, 0), (16, 0)), 3, 15),
+        Road("path", 1.6, 1, ((8, 0), (8, 26)), 2, 8),
+    ),
+    (*PARKED[:2], (8.0, 31.5, -pi / 2)),
+)
 
 
 def place(east, north):
@@ -82,7 +90,7 @@ def test_a_failed_plough_is_left_alone_and_its_strip_is_swept_by_others(midway):
 
 @pytest.mark.parametrize("halt", ["stop", "cancel"])
 def test_a_plough_halted_by_an_operator_between_tasks_gets_no_other(halt):
-    play = Play(YARD.network, YARD.parked)
+    play = Play(TEE.network, TEE.parked)
     play.step()
     assert play["r3"].mode == "idle"
     getattr(play["r3"], halt)()
@@ -152,7 +160,7 @@ def test_it_gives_up_in_the_end_and_says_what_is_left(trouble):
 
 
 def test_a_closed_road_is_left_at_once_and_finished_when_it_opens():
-    play = Play(YARD.network, YARD.parked)
+    play = Play(TEE.network, TEE.parked)
     play.step(3)
     play.type("CLOSE Drive")
     play.step()
@@ -223,13 +231,13 @@ def test_an_end_without_run_off_is_named():
     play = Play(network, [(6.0, 0.0, 0.0)]).finish()
     left = summary_of(play.centre).left
     assert sorted((each.cause, each.from_m, each.to_m) for each in left) == [
-        ("no_room", 0, pytest.approx(1, abs=0.1)),
-        ("no_room", pytest.approx(39, abs=0.1), 40),
+        ("no_room", 0, pytest.approx(0.6, abs=0.1)),
+        ("no_room", pytest.approx(39.4, abs=0.1), 40),
     ]
 
 
 def test_the_forecast_is_what_then_happens():
-    play, idle = Play(YARD.network, YARD.parked).finish(), Play(YARD.network, YARD.parked)
+    play, idle = Play(TEE.network, TEE.parked).finish(), Play(TEE.network, TEE.parked)
     plan = forecast(idle.centre, idle.reports())
     assert [step.description for step in plan.steps if step.road] == [
         message.rstrip(".") for message in play.said("started") if "sweep" in message
@@ -296,7 +304,7 @@ def test_distant_ploughs_come_along_the_roads_before_they_gather():
 
 
 def test_a_plough_that_bars_the_only_way_is_named():
-    play = Play(YARD.network, [*YARD.parked[:2], (8.0, 6.5, pi / 2)])
+    play = Play(TEE.network, [*TEE.parked[:2], (8.0, 6.5, pi / 2)])
     play["r3"].break_down()
     left = summary_of(play.finish().centre).left
     assert ("path", "no plough can get there past r3") in [(e.road, e.message) for e in left]
