@@ -20,6 +20,13 @@ from tools.bench.folder import new_run_folder, write_fence, write_path
 from tools.bench.relay import Relay
 from tools.bench.status_frame import status_settings
 from tools.cli import bench_console as console
+from tools.cli.options import (
+    ColumnOption,
+    DurationOption,
+    SimulatedMachineOption,
+    check_duration,
+    check_folder,
+)
 from tools.cli.team_bench import run_team_bench
 from tools.cli.terminal import plain
 from tools.sim.fences import corridor
@@ -30,22 +37,17 @@ from tools.sim.team_scenarios import find_alone, find_team
 
 def command(
     name: Annotated[
-        str, typer.Argument(metavar="SCENARIO", help="`fieldflock sim` lists them.")
+        str, typer.Argument(metavar="SCENARIO", help="One that `fieldflock sim` lists, or `roads`.")
     ] = "slope",
-    profile: Annotated[
-        str | None,
-        typer.Option(help="A shipped profile, or a TOML file.", show_default="the scenario's"),
-    ] = None,
+    profile: SimulatedMachineOption = None,
     listen: Annotated[
         str,
         typer.Option(metavar="ENDPOINT", help="Where the (first) daemon listens; loopback only."),
     ] = DEFAULT_ENDPOINT,
     folder: Annotated[
-        Path, typer.Option("--dir", help="For the path, and the daemons' logs.")
+        Path, typer.Option("--dir", metavar="DIR", help="For the path, and the daemons' logs.")
     ] = Path("fieldflock-bench"),
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="End after this long, not on Ctrl-C.")
-    ] = None,
+    duration: DurationOption = None,
     no_daemon: Annotated[
         bool, typer.Option("--no-daemon", help="Only offer the ports; start the daemon yourself.")
     ] = False,
@@ -60,11 +62,11 @@ def command(
             help="Inject a fault, timed from setting off. Repeatable; a wrong name lists them.",
         ),
     ] = None,
-    robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
+    robots: ColumnOption = None,
 ) -> None:
     """Run real daemons on simulated vehicles, to try every command without hardware."""
-    if duration is not None and not duration > 0:
-        raise UserError(f"--duration must be above 0 s, not {duration:g}")
+    check_duration(duration)
+    check_folder("--dir", folder)
     endpoint = full_endpoint(listen)
     if name.lower() == "roads":
         if by_hand or robots:

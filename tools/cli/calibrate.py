@@ -14,11 +14,12 @@ from tools.calibration import course, overlay
 from tools.calibration.drive import MOST_TICKS, read_drive
 from tools.calibration.findings import Finding, calibrate, changes
 from tools.cli.link_options import KeysOption, RobotOption
-from tools.cli.status import print_json
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.log_progress import counting_ticks
+from tools.cli.options import LOGS_HELP, ForceOption, JsonOption
+from tools.cli.terminal import note, plain, print_json
 from tools.client import Robot
 from tools.formats.path_csv import PathCsvWriter
-from tools.logs.reader import Log, open_logs
+from tools.logs.reader import open_logs
 from tools.plans.saving import check_destinations, save
 from tools.sim.course import lay_out
 
@@ -26,12 +27,10 @@ RESULT_FORMAT = 1
 
 
 def command(
-    logs: Annotated[
-        list[Path] | None, typer.Argument(metavar="LOG...", help="Log files, or folders of them.")
-    ] = None,
+    logs: Annotated[list[Path] | None, typer.Argument(metavar="LOG", help=LOGS_HELP)] = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="OVERLAY", help="Write a profile with the results."),
+        typer.Option("--output", "-o", metavar="FILE", help="Write a profile with the results."),
     ] = None,
     profile: Annotated[
         str | None,
@@ -41,8 +40,8 @@ def command(
             show_default="the log's, found by its name",
         ),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
     course_file: Annotated[
         Path | None,
         typer.Option(
@@ -61,20 +60,13 @@ def command(
         return _write_course(course_file, heading, endpoint, keys, force, as_json)
     if course_file or not logs:
         raise UserError("Give the logs of a drive, or --course FILE alone for a path to drive.")
-    opened, line = open_logs(logs), ProgressLine()
+    opened = open_logs(logs)
     if output:
         if any(output.exists() and output.samefile(log.path) for log in opened):
             raise UserError(f"{output} is one of the logs. Give the overlay another name.")
         check_destinations([output], [], force)
-
-    def show(log: Log, ticks: int) -> None:
-        if ticks % 10_000 == 0:
-            line.show(f"{ticks} ticks read of {log.path.name}")
-
-    try:
+    with counting_ticks() as show:
         drive, driven = read_drive(opened, show)
-    finally:
-        line.clear()
     parent = overlay.find_parent(driven, output, profile) if output else ""
     remarks = [log.remark for log in opened if log.remark]
     if drive.cut_short:
@@ -91,7 +83,7 @@ def command(
             )
         save({output: overlay.overlay_text(parent, output, findings, sure).encode()})
     for remark in remarks:
-        line.say(remark)
+        note(remark)
     if as_json:
         written = str(output) if output and sure else None
         about = {"format": RESULT_FORMAT, "profile": driven.name, "metres": round(drive.metres, 1)}

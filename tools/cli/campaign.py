@@ -1,10 +1,8 @@
 """`fieldflock sim campaign`."""
 
-import msgspec
-
 from profiles.errors import UserError
 from profiles.schema import Profile
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terminal import ProgressLine, show_result
 from tools.sim.campaign import run_trial, summarise
 
 
@@ -28,7 +26,7 @@ def run_campaign(profile: Profile, runs: int, first_seed: int, as_json: bool) ->
         f"  unasked motion      {len(unasked)}",
         f"  geofence crossings  {len(crossed)}",
     ]
-    print(msgspec.json.encode(summary).decode() if as_json else "\n".join(map(plain, lines)))
+    show_result(summary, lines, as_json)
     if failed := sorted({*unasked, *crossed}):
         raise UserError(
             f"the campaign failed for seeds {', '.join(map(str, failed))}.\n"

@@ -12,7 +12,7 @@ from tools.sim.demo import PARTS
 
 
 def command(
-    report: Annotated[Path, typer.Option(help="Where to write the report.")] = Path(
+    report: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the report.")] = Path(
         "fieldflock-demo/report.html"
     ),
 ) -> None:

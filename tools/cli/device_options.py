@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
+from profiles.errors import UserError
 from profiles.loader import load_profile, override, parse_setting
 from profiles.schema import Profile
+from tools.cli.options import PROFILE_HELP
 
 ProfileOption = Annotated[
     str,
-    typer.Option(
-        envvar="FIELDFLOCK_PROFILE", metavar="NAME|FILE", help="A shipped profile, or a TOML file."
-    ),
+    typer.Option(envvar="FIELDFLOCK_PROFILE", metavar="NAME|FILE", help=PROFILE_HELP),
 ]
 GnssOption = Annotated[
     str | None, typer.Option(envvar="FIELDFLOCK_GNSS", metavar="PORT", help="The receiver's port.")
@@ -43,3 +43,11 @@ def profile_with(
     ports = {"gnss.port": gnss, "imu.port": imu, "base.port": can}
     changes |= {key: port for key, port in ports.items() if port}
     return override(load_profile(source), changes)
+
+
+def with_lidar(machine: Profile, address: str | None) -> Profile:
+    if not address:
+        return machine
+    if machine.lidar is None:
+        raise UserError(f"--lidar needs a [lidar] section, and {machine.name} has none")
+    return override(machine, {"lidar.port": address})

@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from typing import Annotated
 
-import msgspec
 import typer
 
 from profiles.errors import UserError
@@ -16,7 +15,8 @@ from tools.cli.device_options import (
     SetOption,
     profile_with,
 )
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.options import JsonOption
+from tools.cli.terminal import ProgressLine, plain, print_json
 from tools.doctor.capture import Check, passed
 from tools.doctor.diagnosis import diagnose
 from tools.doctor.listening import listen
@@ -38,7 +38,7 @@ def command(
         float | None,
         typer.Option(metavar="SECONDS", help="Then check signs while you drive it by hand."),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the checks as JSON.")] = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Check each port, rate, fix and sign before a first drive. It never commands the machine."""
     for option, seconds in (("--stand", stand), ("--drive", drive)):
@@ -50,8 +50,7 @@ def command(
     progress.clear()
     checks = diagnose(capture, machine, with_drive=drive is not None)
     if as_json:
-        report = {"format": FORMAT, "passed": passed(checks), "checks": checks}
-        print(msgspec.json.encode(report).decode())
+        print_json({"format": FORMAT, "passed": passed(checks), "checks": checks})
     else:
         _print(checks, driven=drive is not None)
     raise typer.Exit(0 if passed(checks) else 1)

@@ -1,6 +1,5 @@
 """`fieldflock follow`."""
 
-import sys
 from enum import StrEnum, auto
 from math import isfinite
 from pathlib import Path
@@ -14,7 +13,8 @@ from agent.link.messages import HEARTBEAT_RANGE_S
 from profiles.errors import UserError
 from tools.cli.attending import attend, terminating_as_interrupt
 from tools.cli.link_options import KeysOption, RobotOption, WaitOption
-from tools.cli.terminal import plain
+from tools.cli.options import OffsetOption, check_offset
+from tools.cli.terminal import warn
 from tools.cli.terrain_options import (
     CorridorOption,
     DemCrsOption,
@@ -22,7 +22,6 @@ from tools.cli.terrain_options import (
     DemUnitOption,
     SlopesOnlyOption,
     named_dem,
-    warn,
 )
 from tools.client import Robot
 from tools.formats.formation import MAX_GAP, MAX_TRAIL_GAP
@@ -36,15 +35,15 @@ class Point(StrEnum):
 def command(
     file: Annotated[
         Path | None,
-        typer.Argument(help="The path or plan (see `path info`). Else the trail of --behind."),
+        typer.Argument(
+            metavar="FILE", help="The path or plan (see `path info`). Else the trail of --behind."
+        ),
     ] = None,
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
-    offset: Annotated[
-        float, typer.Option(metavar="M", help="Drive this far left of the path; negative is right.")
-    ] = 0.0,
+    offset: OffsetOption = 0.0,
     speed: Annotated[
-        float | None, typer.Option(metavar="MAX", help="Never drive faster than this, in m/s.")
+        float | None, typer.Option(metavar="M/S", help="Never drive faster than this.")
     ] = None,
     fence: Annotated[
         Path | None,
@@ -83,8 +82,7 @@ def command(
     wait: WaitOption = False,
 ) -> None:
     """Drive a path from where the robot stands to its end, or keep station behind a peer."""
-    if not isfinite(offset):
-        raise UserError(f"--offset must be a number of metres, not {offset}")
+    check_offset(offset)
     if speed is not None and not (isfinite(speed) and speed > 0):
         raise UserError(f"--speed must be above 0 m/s, not {speed:g}")
     least, most = HEARTBEAT_RANGE_S
@@ -113,8 +111,7 @@ def command(
             opening += f", {gap:g} m behind {behind if file else 'it'}"
             if behind not in heard:
                 others = f" It hears {', '.join(heard)}." if heard else ""
-                warning = f"warning: {behind} is not heard yet, so the robot waits.{others}"
-                print(plain(warning), file=sys.stderr)
+                warn(f"{behind} is not heard yet, so the robot waits.{others}")
         attend(robot, f"{opening}.", job_id, heartbeat, wait)
 
 

@@ -11,8 +11,8 @@ from agent.pilot.status import Status
 from profiles.errors import UserError
 from tools.cli.attending import POLL_S, SILENCE_S, terminating_as_interrupt
 from tools.cli.link_options import KeysOption
-from tools.cli.status import as_fields, describe_job, describe_team, print_json
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.status import STATUS_FORMAT, as_fields, describe_job, describe_team
+from tools.cli.terminal import ProgressLine, plain, print_json, warn
 from tools.client import unacknowledged
 from tools.formation.crew import Crew, refusal
 from tools.formats.formation import Formation, read_formation, read_roll
@@ -29,10 +29,11 @@ class Action(StrEnum):
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="The team and its shape: TOML.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The team and its shape: TOML.")],
     action: Annotated[
         Action | None,
         typer.Argument(
+            metavar="ACTION",
             case_sensitive=False,
             help="What to do.",
             show_default="start, or reshape a team that is driving this path",
@@ -71,7 +72,6 @@ def command(
 
 
 def _arrange(formation: Formation, crew: Crew, action: Action | None) -> None:
-    from tools.cli.terrain_options import warn
     from tools.formation.muster import Muster
 
     muster = Muster(formation, crew, warn)
@@ -107,6 +107,7 @@ def _show(crew: Crew, as_json: bool) -> None:
     if as_json:
         print_json(
             {
+                "format": STATUS_FORMAT,
                 "robots": {name: as_fields(reply) for name, reply in replies.items()},
                 "problems": {name: str(error) for name, error in failures.items()},
             }

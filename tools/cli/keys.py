@@ -1,6 +1,5 @@
 """`fieldflock keys`."""
 
-import json
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +11,10 @@ from agent.link.keys import KeyFolder, PublicKey, default_folder, parse_public
 from profiles.errors import UserError
 from profiles.text import read_text
 from tools.cli.link_options import KeysOption
-from tools.cli.terminal import plain
+from tools.cli.options import JsonOption
+from tools.cli.terminal import plain, print_json
+
+LIST_FORMAT = 1
 
 command = typer.Typer(
     help="Make keys, and say who may see or drive a robot.",
@@ -35,13 +37,13 @@ class RoleChoice(StrEnum):
 KeyArgument = Annotated[
     str, typer.Argument(metavar="KEY", help="A .pub file, or its line in quotes.")
 ]
-NameArgument = Annotated[str, typer.Argument(help="As `keys list` shows it.")]
+NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="As `keys list` shows it.")]
 
 
 @command.command()
 def new(
-    kind: Annotated[KindChoice, typer.Argument(help="Whose key this is.")],
-    name: Annotated[str, typer.Argument(help="The robot's or the person's name.")],
+    kind: Annotated[KindChoice, typer.Argument(metavar="KIND", help="Whose key this is.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The robot's or the person's name.")],
     keys: KeysOption = None,
 ) -> None:
     """Make this computer's key. An existing one is never replaced."""
@@ -88,7 +90,9 @@ def revoke(name: NameArgument, keys: KeysOption = None) -> None:
 @command.command()
 def know(
     key: KeyArgument,
-    endpoint: Annotated[str, typer.Argument(help="Where that robot is reached: HOST[:PORT].")],
+    endpoint: Annotated[
+        str, typer.Argument(metavar="ENDPOINT", help="Where that robot is reached: HOST[:PORT].")
+    ],
     keys: KeysOption = None,
 ) -> None:
     """Note a robot's key and address, so that --robot NAME reaches it."""
@@ -107,7 +111,7 @@ def forget(name: NameArgument, keys: KeysOption = None) -> None:
 @command.command("list")
 def list_keys(
     keys: KeysOption = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Show this computer's key, the clients that it allows and the robots that it knows."""
     folder = _folder(keys)
@@ -116,13 +120,14 @@ def list_keys(
     problems = [*filter(None, [folder.exposure()]), *bad_allowed, *bad_known]
     if as_json:
         fields = {
+            "format": LIST_FORMAT,
             "folder": str(folder.path),
             "own": _fields(own),
             "allowed": [_fields(entry.public) | {"role": entry.value} for entry in allowed],
             "known": [_fields(entry.public) | {"endpoint": entry.value} for entry in known],
             "problems": problems,
         }
-        print(json.dumps(fields))
+        print_json(fields)
         return
     rows: list[tuple[str, PublicKey, str]] = [("Own", own, f"{own.kind}, in {folder.path}")]
     rows += [("Allowed", entry.public, entry.value) for entry in allowed]

@@ -1,6 +1,5 @@
 """`fieldflock logs`."""
 
-import json
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -13,13 +12,16 @@ from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import LogEntry
 from profiles.errors import UserError
 from tools.cli.link_options import KeysOption, RobotOption
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.options import JsonOption, check_folder
+from tools.cli.terminal import ProgressLine, plain, print_json
 from tools.client import NoAnswerError, Robot
+
+RESULT_FORMAT = 1
 
 
 def command(
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="The logs to fetch.")
+        list[str] | None, typer.Argument(metavar="NAME", help="The logs to fetch.")
     ] = None,
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
@@ -28,11 +30,12 @@ def command(
     folder: Annotated[
         Path, typer.Option("--to", metavar="DIR", help="Where to put them.")
     ] = Path(),
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonOption = False,
 ) -> None:
     """List a robot's field logs, or fetch them. Run it again to finish a broken fetch."""
     if bool(names) + every + newest > 1:
         raise UserError("give names, --all or --newest, not several of them")
+    check_folder("--to", folder)
     with Robot(endpoint, keys=keys) as robot:
         logs = robot.logs()
         if not (names or every or newest):
@@ -42,7 +45,9 @@ def command(
         wanted = _pick(logs, names) if names else logs[-1:] if newest else logs
         files, problems = _fetch(robot, wanted, folder, announce=not as_json)
     if as_json:
-        print(json.dumps({"fetched": list(map(str, files)), "problems": problems}))
+        print_json(
+            {"format": RESULT_FORMAT, "fetched": list(map(str, files)), "problems": problems}
+        )
     if problems:
         count = f"{len(wanted) - len(files)} of {len(wanted)} logs were not fetched: "
         raise UserError((count if len(wanted) > 1 else "") + problems[-1])
@@ -53,7 +58,7 @@ def _list(logs: list[LogEntry], as_json: bool) -> None:
         rows = [
             {"name": log.name, "size_bytes": log.size_bytes, "modified": _when(log)} for log in logs
         ]
-        print(json.dumps({"logs": rows}))
+        print_json({"format": RESULT_FORMAT, "logs": rows})
         return
     for log in logs:
         print(plain(f"{log.name}  {log.size_bytes / 1e6:7.1f} MB  last written {_when(log)}"))

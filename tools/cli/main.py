@@ -1,5 +1,6 @@
 """Picks the verb, and imports that verb's module alone: `stop` must not wait for numpy."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -12,48 +13,93 @@ if TYPE_CHECKING:
     import typer
 
 # Each is a module of this package that holds `command`: a function, or a Typer of sub-verbs.
-VERBS = {
-    "Try it": ("demo", "sim", "bench", "benchmark"),
-    "Set up": ("run", "profile", "doctor", "calibrate", "service", "keys"),
-    "Work": ("record", "follow", "formation", "stop", "resume", "cancel", "centre"),
-    "Plan": ("path", "plan", "terrain"),
-    "Inspect": ("status", "watch", "map", "logs", "report", "replay", "decode"),
+# The summaries stand here so that --help imports none of them.
+GROUPS = {
+    "Try it without hardware": {
+        "demo": "Drive simulated robots, and write a report with plots",
+        "sim": "Run one scenario, or your own path, faster than real time",
+        "bench": "Run real daemons on simulated vehicles",
+        "benchmark": "Measure the documented figures again",
+    },
+    "Set a robot up": {
+        "profile": "Start, list, show and check the files that describe machines",
+        "doctor": "Check each port, rate, fix and sign before a first drive",
+        "run": "Run the daemon that drives one robot",
+        "calibrate": "Find offsets, gains and lags from the log of a short drive",
+        "service": "Print or install the files that run the daemon under systemd",
+        "keys": "Make keys, and say who may see or drive a robot",
+    },
+    "Prepare a job": {
+        "record": "Teach a path while someone drives by hand",
+        "path": "Measure, draw or convert a path or a boundary",
+        "plan": "Plan a headland turn, or a whole field",
+        "terrain": "Check a path against an elevation raster",
+    },
+    "Drive": {
+        "follow": "Drive a path, or keep station behind another robot",
+        "stop": "Brake and keep the job. This is not an emergency stop",
+        "resume": "Drive on after a stop, a fault or a restart",
+        "cancel": "Stop, drop the job and go back to manual control",
+        "formation": "Start, reshape, stop or resume a whole team",
+        "centre": "Have a fleet of ploughs sweep a network of roads",
+    },
+    "Inspect": {
+        "status": "Show what a robot is doing, and why it is not ready",
+        "watch": "Show robots live in the terminal",
+        "map": "Show robots on a map in the browser, live or from logs",
+        "logs": "List a robot's field logs, or fetch them",
+        "report": "Write a page with plots about logs",
+        "replay": "Run the core again on a log, and compare every command",
+        "decode": "Decode the bytes recorded from a device",
+    },
 }
+VERBS = [verb for group in GROUPS.values() for verb in group]
+WRONG_USAGE = 2  # as typer exits for a wrong option
 
 
-def build(first_word: str) -> "typer.Typer":
-    """The application with one verb if `first_word` is one, else with all of them."""
+def overview() -> str:
+    lines = [
+        "Usage: fieldflock VERB [OPTIONS]",
+        "",
+        "The onboard agent for off-road and farm robots. Start with: fieldflock demo",
+    ]
+    for title, group in GROUPS.items():
+        lines += ["", f"{title}:", *(f"  {verb:<11}{text}" for verb, text in group.items())]
+    lines += ["", "`fieldflock VERB --help` lists its options; --version prints the version."]
+    return "\n".join(lines)
+
+
+def build(verb: str) -> "typer.Typer":
+    """The application with this one verb."""
     import typer
-
-    def show_version(wanted: bool) -> None:
-        if wanted:
-            from importlib.metadata import version
-
-            print(f"fieldflock {version('fieldflock')}")
-            raise typer.Exit
-
-    def root(
-        version: bool = typer.Option(
-            False, "--version", callback=show_version, is_eager=True, help="Print the version."
-        ),
-    ) -> None:
-        """The onboard agent for off-road and farm robots. Start with: fieldflock demo"""
 
     app = typer.Typer(
         add_completion=False,
-        no_args_is_help=True,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(root)
-    verbs = [verb for group in VERBS.values() for verb in group]
-    for verb in [first_word] if first_word in verbs else verbs:
-        command = import_module(f"tools.cli.{verb}").command
-        if isinstance(command, typer.Typer):
-            app.add_typer(command, name=verb)
-        else:
-            app.command(verb)(command)
+    app.callback()(lambda: None)  # without one, typer takes a lone verb for the whole program
+    command = import_module(f"tools.cli.{verb}").command
+    if isinstance(command, typer.Typer):
+        for each in command.registered_commands:  # typer would cut these off at the margin
+            each.short_help = (each.callback.__doc__ or "").partition("\n")[0]
+        app.add_typer(command, name=verb)
+    else:
+        app.command(verb)(command)
     return app
+
+
+def _refuse_verb(words: list[str]) -> NoReturn:
+    from difflib import get_close_matches
+
+    problem = f"there is no verb {words[0]!r}, so nothing was done."
+    if words[0].startswith("-") and (late := [word for word in words if word in VERBS]):
+        problem = f"nothing was done. The verb comes first: fieldflock {late[0]} {words[0]} ..."
+    elif near := get_close_matches(words[0].lower(), VERBS, n=2):
+        problem += f" Did you mean {' or '.join(near)}?"
+    print(f"fieldflock: {plain(problem)}\n`fieldflock --help` lists the verbs.", file=sys.stderr)
+    sys.exit(WRONG_USAGE)
 
 
 def _stop_at_once(words: list[str]) -> None:
@@ -76,6 +122,22 @@ def _stop_at_once(words: list[str]) -> None:
     sys.exit(0)
 
 
+def _dispatch(words: list[str]) -> None:
+    if words[:1] == ["help"]:
+        words = [*words[1:], "--help"]
+    if not words or words[0] in ("-h", "--help"):
+        print(overview())
+    elif words[0] == "--version":
+        from importlib.metadata import version
+
+        print(f"fieldflock {version('fieldflock')}")
+    elif words[0] in VERBS:
+        _stop_at_once(words)
+        build(words[0])(words, prog_name="fieldflock")
+    else:
+        _refuse_verb(words)
+
+
 def _fail(message: str) -> NoReturn:
     # Messages quote files and robots, whose text must not reach the terminal as escapes.
     sys.exit("fieldflock: " + "\n".join(map(plain, message.split("\n"))))
@@ -84,13 +146,19 @@ def _fail(message: str) -> NoReturn:
 def main() -> None:
     # The matrices are tiny: BLAS threads would only spin, and could make replays differ.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal may have no ° sign. Whole lines keep their order with stderr in a pipe, and a
+        # closed pipe or a full disk shows here and not as the interpreter exits.
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        _stop_at_once(sys.argv[1:])
-        build(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="fieldflock")
+        _dispatch(sys.argv[1:])
     except UserError as error:
         _fail(str(error))
     except KeyboardInterrupt:
         sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the last flush
+        sys.exit(1)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}")

@@ -9,10 +9,11 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from profiles.errors import UserError
 from tools.cli.attending import terminating_as_interrupt
-from tools.cli.link_options import ROBOT_HELP, KeysOption
-from tools.cli.terminal import ProgressLine
+from tools.cli.link_options import KeysOption, RobotsOption
+from tools.cli.log_progress import counting_ticks
+from tools.cli.terminal import note
 from tools.client import Robot
-from tools.logs.reader import Log, open_logs
+from tools.logs.reader import open_logs
 from tools.map.live import Live
 from tools.map.logged import Logged
 from tools.map.server import MapServer
@@ -24,18 +25,9 @@ def command(
     context: typer.Context,
     logs: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[LOG]...", help="Log files or folders to show, not live robots."),
+        typer.Argument(metavar="LOG", help="Log files or folders to show, not live robots."),
     ] = None,
-    endpoints: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--robot",
-            envvar="FIELDFLOCK_ROBOT",
-            metavar="ENDPOINT",
-            help=f"{ROBOT_HELP} Repeatable.",
-            show_default=DEFAULT_ENDPOINT,
-        ),
-    ] = None,
+    endpoints: RobotsOption = None,
     keys: KeysOption = None,
     port: Annotated[
         int,
@@ -59,15 +51,10 @@ def command(
 
 
 def _read(paths: list[Path]) -> Logged:
-    logs, line = open_logs(paths), ProgressLine()
-
-    def show(log: Log, ticks: int) -> None:
-        if ticks % 10_000 == 0:
-            line.show(f"{ticks} ticks read, now in {log.path.name}")
-
+    logs = open_logs(paths)
     try:
-        return Logged(logs, show)
+        with counting_ticks() as show:
+            return Logged(logs, show)
     finally:
-        line.clear()
         for remark in filter(None, (log.remark for log in logs)):
-            line.say(remark)
+            note(remark)

@@ -1,16 +1,13 @@
 """`fieldflock path`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
-import msgspec
 import typer
 
-from profiles.errors import UserError
 from profiles.loader import load_profile
-from tools.cli.terminal import ProgressLine, plain
-from tools.cli.terrain_options import warn
+from tools.cli.options import DrawOption, ForceOption, JsonOption, MachineOption, check_drawing
+from tools.cli.terminal import ProgressLine, plain, show_result, warn
 from tools.formats.boundaries import boundary_of
 from tools.formats.path_writing import boundary_text, check_name, path_text
 from tools.formats.paths import path_of
@@ -33,25 +30,19 @@ FileArgument = Annotated[
         "an AgOpenGPS folder. FILE#2 chooses one of several; FILE@LAT,LON gives an origin.",
     ),
 ]
-ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that exists.")]
 
 
 @command.command()
 def info(
     file: FileArgument,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
-    draw: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw it: .png, .svg or .pdf.")
-    ] = None,
-    profile: Annotated[
-        str, typer.Option(metavar="NAME", help="The machine: a shipped profile, or a TOML file.")
-    ] = "aroco",
+    as_json: JsonOption = False,
+    draw: DrawOption = None,
+    profile: MachineOption = "aroco",
     force: ForceOption = False,
 ) -> None:
     """List a file's paths with their length, legs and tightest turn, and its boundaries."""
+    check_drawing(draw)
     if draw:
-        if draw.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise UserError(f"{draw}: a drawing's name must end in .png, .svg or .pdf.")
         check_destinations([draw], [file], force)
     machine, progress = load_profile(profile), ProgressLine()
     try:
@@ -62,10 +53,7 @@ def info(
         from tools.paths.drawing import draw_shapes
 
         save({draw: draw_shapes(shapes, plain(file.name), draw)})
-    if as_json:
-        print(json.dumps(msgspec.to_builtins(report)))  # names may hold what UTF-8 cannot
-    else:
-        print("\n".join(map(plain, describe(report))))
+    show_result(report, describe(report), as_json)
 
 
 @command.command()

@@ -15,8 +15,8 @@ from agent.planning.line import trailer_line
 from profiles.errors import UserError
 from profiles.loader import load_profile
 from profiles.schema import Profile
-from tools.cli.terminal import ProgressLine, plain
-from tools.cli.terrain_options import warn
+from tools.cli.options import DrawOption, ForceOption, JsonOption, MachineOption, check_drawing
+from tools.cli.terminal import ProgressLine, plain, show_result, warn
 from tools.formats.ab_lines import read_ab_line
 from tools.formats.boundaries import read_boundary, read_fence
 from tools.formats.plan_writing import holds_all, plan_text
@@ -36,16 +36,12 @@ WIDTHS_M = 0.25, 60.0
 WIDEST_HEADLAND_M = 500.0
 MOST_ROBOTS = 16
 SLOWEST_M_S = 0.1
-PICTURES = (".png", ".svg", ".pdf")
 
 Output = Annotated[
     Path,
     typer.Option(
         "--output", "-o", metavar="FILE", help="The plan: .geojson, or .csv for the line alone."
     ),
-]
-ProfileOption = Annotated[
-    str, typer.Option("--profile", metavar="NAME", help="A shipped profile, or a TOML file.")
 ]
 KindOption = Annotated[
     Literal["fishtail", "trailer", "loop", "auto"],
@@ -55,21 +51,16 @@ PointOption = Annotated[
     Literal["axle", "trailer"],
     typer.Option(help="Whose line to write: the rear or trailer axle's."),
 ]
-DrawOption = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Draw the plan: .png, .svg or .pdf.")
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")]
-ForceOption = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
 @command.command()
 def turn(
-    track: Annotated[Path, typer.Argument(help="The path to turn at the end of.")],
+    track: Annotated[Path, typer.Argument(metavar="TRACK", help="The path to turn at the end of.")],
     spacing: Annotated[
         float, typer.Option(metavar="M", help="Come back this far to the left; negative is right.")
     ],
     output: Output,
-    profile: ProfileOption = "aroco",
+    profile: MachineOption = "aroco",
     kind: KindOption = "auto",
     point: PointOption = "axle",
     speed: Annotated[
@@ -96,15 +87,17 @@ def turn(
     lines = report.lines()
     if point == "trailer" and not holds_all(output):
         lines.append("It is the trailer's line: follow it with --point trailer.")
-    _show(report, lines, as_json)
+    show_result(report, lines, as_json)
 
 
 @command.command()
 def field(
-    boundary: Annotated[Path, typer.Argument(help="The field's boundary, holes and all.")],
+    boundary: Annotated[
+        Path, typer.Argument(metavar="BOUNDARY", help="The field's boundary, holes and all.")
+    ],
     width: Annotated[float, typer.Option(metavar="M", help="That one robot works in a pass.")],
     output: Output,
-    profile: ProfileOption = "aroco",
+    profile: MachineOption = "aroco",
     ab: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A straight path that one pass lies on.")
     ] = None,
@@ -191,7 +184,7 @@ def field(
         options = f"--fence {boundary}" + " --point trailer" * (point == "trailer")
         said.append(f"A CSV has no work sections and no boundary: follow it with {options}.")
     if not simulate:
-        return _show(report, said, as_json)
+        return show_result(report, said, as_json)
     progress = ProgressLine()
     work = drive_field(
         Site(origin, plan.field, plan.inner, width),
@@ -200,7 +193,9 @@ def field(
         progress=lambda share: progress.show(f"Simulating: {100 * share:.0f} %"),
     )
     progress.clear()
-    _show(msgspec.structs.replace(report, simulated=work), said + simulated_lines(work), as_json)
+    show_result(
+        msgspec.structs.replace(report, simulated=work), said + simulated_lines(work), as_json
+    )
     if not work.completed:
         raise UserError(work.stop_reason)
 
@@ -216,9 +211,4 @@ def _check_options(
     checked_point(point, machine)
     _check_range("--speed", speed, SLOWEST_M_S, machine.drive.max_speed_m_s, "m/s")
     holds_all(output)
-    if draw and draw.suffix.lower() not in PICTURES:
-        raise UserError(f"{draw}: a drawing's name must end in .png, .svg or .pdf.")
-
-
-def _show(report: msgspec.Struct, lines: list[str], as_json: bool) -> None:
-    print(msgspec.json.encode(report).decode() if as_json else "\n".join(map(plain, lines)))
+    check_drawing(draw)

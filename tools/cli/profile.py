@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,8 +16,8 @@ from profiles.schema import Profile
 from tools.calibration.keys import reference_tables, resolved_text, starting_text
 from tools.calibration.toml_text import write_new
 from tools.cli.device_options import SetOption, profile_with
-from tools.cli.status import print_json
-from tools.cli.terminal import plain
+from tools.cli.options import PROFILE_HELP, JsonOption
+from tools.cli.terminal import plain, print_json, warn
 
 command = typer.Typer(
     help="Start, list, show and check the profiles that describe machines.",
@@ -26,10 +25,7 @@ command = typer.Typer(
     rich_markup_mode=None,
 )
 
-SourceArgument = Annotated[
-    str, typer.Argument(metavar="NAME|FILE", help="A shipped profile, or a TOML file.")
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+SourceArgument = Annotated[str, typer.Argument(metavar="NAME|FILE", help=PROFILE_HELP)]
 
 
 @command.command()
@@ -83,7 +79,7 @@ def check(source: SourceArgument) -> None:
     try:
         Uplink(profile, os.environ, print)
     except UserError as error:  # the robot may have what this computer lacks
-        print(plain(f"warning: {error}"), file=sys.stderr)
+        warn(str(error))
 
 
 @command.command()

@@ -16,8 +16,10 @@ from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import TrailPoint
 from profiles.errors import UserError
 from tools.cli.link_options import KeysOption, RobotOption
+from tools.cli.options import DurationOption, ForceOption, check_duration
 from tools.cli.terminal import ProgressLine, plain
 from tools.client import NoAnswerError, RefusedError, Robot
+from tools.plans.saving import check_destinations
 
 SPACING_M = 0.1
 MOVING_M_S = 0.03  # below this, the sign of the speed is noise
@@ -27,19 +29,16 @@ EARTH_RADIUS_M = 6_371_000.0  # a sphere is good enough to space points
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="The CSV file to write.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The CSV file to write.")],
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="End after this many seconds, not at Ctrl-C.")
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    duration: DurationOption = None,
+    force: ForceOption = False,
 ) -> None:
     """Teach a path while someone drives by hand. This never moves the robot."""
     from tools.formats.path_csv import PathCsvWriter
 
-    if duration is not None and not duration > 0:
-        raise UserError(f"--duration must be above 0 s, not {duration:g}")
+    check_duration(duration)
     _check_target(file, force)
     progress = ProgressLine()
     with ExitStack() as stack:
@@ -174,14 +173,9 @@ def _record(
 
 def _check_target(file: Path, force: bool) -> None:
     """Before the drive, not after it."""
-    if file.is_dir():
-        raise UserError(f"{file} is a folder; name a file in it")
+    check_destinations([file], [], force)
     if file.suffix.lower() in (".json", ".geojson"):
         raise UserError(f"{file}: a recording is CSV; give it a name that ends in .csv")
-    if os.path.lexists(file) and not force:
-        raise UserError(f"{file} exists; choose another name, or replace it with --force")
-    if not file.parent.is_dir():
-        raise UserError(f"cannot write {file}: there is no folder {file.parent}")
     if not os.access(file if file.exists() else file.parent, os.W_OK):
         raise UserError(f"cannot write {file}: permission denied")
 

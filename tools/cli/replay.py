@@ -1,50 +1,35 @@
 """`fieldflock replay`."""
 
-import json
 from importlib.metadata import version
 from math import degrees
-from pathlib import Path
 from typing import Annotated, Any
 
-import msgspec
 import typer
 
 from profiles.loader import load_profile, parse_setting
-from tools.cli.terminal import ProgressLine, plain
-from tools.logs.reader import Log, open_logs
+from tools.cli.device_options import SetOption
+from tools.cli.log_progress import counting_ticks
+from tools.cli.options import JsonOption, LogsArgument
+from tools.cli.terminal import show_result
+from tools.logs.reader import open_logs
 from tools.logs.replay import Verdict, replay
 
 
 def command(
-    logs: Annotated[
-        list[Path], typer.Argument(metavar="LOG...", help="Log files, or folders of them.")
-    ],
+    logs: LogsArgument,
     profile: Annotated[
-        str | None, typer.Option(help="Use this profile instead of the recorded one.")
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="Use this profile instead of the recorded one."),
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
 ) -> None:
     """Run the core again on a log. Exits 0 only if every command is identical."""
     changes = dict(parse_setting(setting) for setting in settings or ())
     other = None if profile is None else load_profile(profile)
-    line = ProgressLine()
-
-    def show(log: Log, ticks: int) -> None:
-        if ticks % 2000 == 0:
-            line.show(f"{ticks} ticks replayed, now in {log.path.name}")
-
-    try:
+    with counting_ticks("replayed", every=2000) as show:
         verdict = replay(open_logs(logs), other, changes, show)
-    finally:
-        line.clear()
-    if as_json:
-        print(json.dumps(msgspec.to_builtins(verdict)))
-    else:
-        print("\n".join(map(plain, [*verdict.notes, *_explain(verdict)])))
+    show_result(verdict, [*verdict.notes, *_explain(verdict)], as_json)
     raise typer.Exit(0 if verdict.identical else 1)
 
 

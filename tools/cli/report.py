@@ -6,18 +6,18 @@ from typing import Annotated
 import typer
 
 from profiles.errors import UserError
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.log_progress import counting_ticks
+from tools.cli.options import LogsArgument
+from tools.cli.terminal import note, plain
 from tools.logs.chapters import OWN_ESTIMATE, chapters_of
 from tools.logs.history import read_histories
-from tools.logs.reader import Log, open_logs
+from tools.logs.reader import open_logs
 from tools.logs.table import check_csv_destination, write_csv
 from tools.report.page import check_destination, write_report
 
 
 def command(
-    logs: Annotated[
-        list[Path], typer.Argument(metavar="LOG...", help="Log files, or folders of them.")
-    ],
+    logs: LogsArgument,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -41,19 +41,11 @@ def command(
         check_csv_destination(csv, force)
         if csv.resolve() in (page.resolve(), *(log.path.resolve() for log in opened)):
             raise UserError(f"{csv} is also the page or a log; give --csv a file of its own")
-    line = ProgressLine()
-
-    def show(log: Log, ticks: int) -> None:
-        if ticks % 10_000 == 0:
-            line.show(f"{ticks} ticks read, now in {log.path.name}")
-
-    try:
+    with counting_ticks() as show:
         histories = read_histories(opened, show)
-    finally:
-        line.clear()
     remarks = [log.remark for log in opened if log.remark]
     for remark in remarks:
-        line.say(remark)
+        note(remark)
     if not histories:
         raise UserError(f"there is no whole tick in {', '.join(map(str, logs[:3]))}")
     # A report gets passed on, so it names files without their folders.

@@ -9,7 +9,6 @@ import typer
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.keys import NAME
 from profiles.errors import UserError
-from profiles.loader import override
 from tools.cli.device_options import (
     CanOption,
     GnssOption,
@@ -17,6 +16,7 @@ from tools.cli.device_options import (
     ProfileOption,
     SetOption,
     profile_with,
+    with_lidar,
 )
 
 LOG_BUDGET_RANGE_MB = (1, 100_000_000)
@@ -34,7 +34,7 @@ def command(
     imu: ImuOption = None,
     can: CanOption = None,
     lidar: Annotated[
-        str | None, _option("LIDAR", "HOST:PORT", "This computer's address, to which it sends.")
+        str | None, _option("LIDAR", "HOST:PORT", "Where on this computer the lidar sends to.")
     ] = None,
     state_dir: Annotated[
         Path | None,
@@ -71,11 +71,7 @@ def command(
     least, most = LOG_BUDGET_RANGE_MB
     if not least <= log_budget <= most:
         raise UserError(f"--log-budget must be {least} to {most:,} MB, not {log_budget:g}")
-    machine = profile_with(profile, gnss, imu, can, settings)
-    if lidar:
-        if machine.lidar is None:
-            raise UserError(f"--lidar needs a [lidar] section, and {machine.name} has none")
-        machine = override(machine, {"lidar.port": lidar})
+    machine = with_lidar(profile_with(profile, gnss, imu, can, settings), lidar)
     folder = state_dir or _default_state_folder(name)
     raise typer.Exit(run_daemon(machine, name, folder, listen, keys, log_budget, peers or ()))
 

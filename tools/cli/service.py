@@ -17,9 +17,10 @@ from drivers.devices import Devices
 from profiles.errors import UserError
 from profiles.loader import SHIPPED, shipped_profiles
 from profiles.schema import Profile
-from tools.cli.device_options import profile_with
+from tools.cli.device_options import profile_with, with_lidar
+from tools.cli.options import PROFILE_HELP, check_folder
 from tools.cli.run import LOG_BUDGET_RANGE_MB
-from tools.cli.terminal import plain
+from tools.cli.terminal import plain, warn
 from tools.service import advice
 from tools.service.files import service_files
 from tools.service.install import install, installed_settings
@@ -27,26 +28,34 @@ from tools.service.settings import Settings
 
 
 def command(
-    profile: Annotated[str, typer.Option(help="A shipped profile's name, or a TOML file.")] = "",
+    profile: Annotated[str, typer.Option(metavar="NAME|FILE", help=PROFILE_HELP)] = "",
     name: Annotated[str, typer.Option(help="This robot's name.")] = "",
     gnss: Annotated[str, typer.Option(metavar="PORT", help="The receiver's port.")] = "",
     imu: Annotated[str, typer.Option(metavar="PORT", help="The IMU's port.")] = "",
     can: Annotated[
         str, typer.Option(metavar="BUS", help="The base: slcan:PORT, socketcan:can0, ...")
     ] = "",
+    lidar: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where on this computer the lidar sends to.")
+    ] = "",
     state_dir: Annotated[
         Path | None,
-        typer.Option(help="For the job and the logs.", show_default="/var/lib/fieldflock"),
+        typer.Option(
+            metavar="DIR", help="For the job and the logs.", show_default="/var/lib/fieldflock"
+        ),
     ] = None,
     log_budget: Annotated[str, typer.Option(metavar="MB", help="Disk space for logs.")] = "",
     listen: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where operators reach it.")] = "",
-    keys: Annotated[Path | None, typer.Option(help="The robot's folder of keys.")] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The robot's key folder.")
+    ] = None,
     peers: Annotated[
         list[str] | None,
         typer.Option("--peer", metavar="ENDPOINT", help="Another robot of its team. Repeatable."),
     ] = None,
     executable: Annotated[
-        Path | None, typer.Option(help="The fieldflock to run.", show_default="this one")
+        Path | None,
+        typer.Option(metavar="FILE", help="The fieldflock to run.", show_default="this one"),
     ] = None,
     installing: Annotated[
         bool, typer.Option("--install", help="Write the files under /etc. Starts nothing.")
@@ -62,6 +71,7 @@ def command(
 
     On a second installation, a setting that is not given keeps its value.
     """
+    check_folder("--root", root)
     root = root or (Path("/") if installing else None)
     if profile and profile not in shipped_profiles():
         profile = _absolute(Path(profile)) if Path(profile).expanduser().is_file() else profile
@@ -71,6 +81,7 @@ def command(
         gnss=gnss,
         imu=imu,
         can=can,
+        lidar=lidar,
         state_dir=_absolute(state_dir),
         log_budget=log_budget,
         listen=listen,
@@ -95,7 +106,7 @@ def command(
     else:
         print("\n".join(f"# ==> {place} <==\n{text}" for place, text in files.items()), end="")
     for warning in advice.warnings(settings, machine, program):
-        print(plain(f"warning: {warning}"), file=sys.stderr)
+        warn(warning)
 
 
 def _absolute(path: Path | None) -> str:
@@ -121,6 +132,7 @@ def _checked(settings: Settings, complete: bool) -> Profile | None:
             raise UserError("Give --profile, and the ports that the profile does not name.")
         return None
     machine = profile_with(settings.profile, settings.gnss, settings.imu, settings.can)
+    machine = with_lidar(machine, settings.lidar)
     if complete:
         Devices(machine, lambda reading: None)  # opens nothing
     return machine

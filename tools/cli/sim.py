@@ -1,10 +1,8 @@
 """`fieldflock sim`."""
 
-from math import isfinite
 from pathlib import Path
 from typing import Annotated, Literal
 
-import msgspec
 import typer
 from msgspec.structs import replace
 
@@ -14,9 +12,16 @@ from profiles.errors import UserError
 from profiles.loader import load_profile, override, parse_setting
 from profiles.schema import Profile
 from tools.cli.campaign import run_campaign
+from tools.cli.device_options import SetOption
+from tools.cli.options import (
+    ColumnOption,
+    JsonOption,
+    OffsetOption,
+    SimulatedMachineOption,
+    check_offset,
+)
 from tools.cli.team_sim import link_of, run_team
-from tools.cli.terminal import ProgressLine, plain
-from tools.cli.terrain_options import warn
+from tools.cli.terminal import ProgressLine, plain, show_result, warn
 from tools.formats.boundaries import read_fence
 from tools.formats.paths import read_waypoints
 from tools.report.page import check_destination, write_report
@@ -37,25 +42,24 @@ _PROGRESS_AFTER_S = 300.0  # simulated; a shorter run is over before anyone wond
 def command(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="SCENARIO", help="Leave it out to list them; or `campaign`."),
+        typer.Argument(metavar="SCENARIO", help="Leave it out to list them."),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    profile: Annotated[
-        str | None,
-        typer.Option(help="A shipped profile, or a TOML file.", show_default="the scenario's"),
-    ] = None,
+    as_json: JsonOption = False,
+    profile: SimulatedMachineOption = None,
     path: Annotated[
-        Path | None, typer.Option(help="Drive your own path, on the scenario's ground.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Drive your own path, on the scenario's ground."),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**32, help="Chooses the noise.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**32, metavar="N", help="Chooses the noise.")
+    ] = 0,
     speed: Annotated[
         float | None, typer.Option(metavar="M/S", help="In place of the path's speeds.")
     ] = None,
-    offset: Annotated[
-        float, typer.Option(metavar="M", help="Drive this far left of the path; negative is right.")
-    ] = 0.0,
+    offset: OffsetOption = 0.0,
     law: Annotated[
-        Literal["preview", "lenain", "pursuit", "stanley"] | None, typer.Option(help="In place of the profile's law.")
+        Literal["preview", "lenain", "pursuit", "stanley"] | None,
+        typer.Option(help="In place of the profile's law."),
     ] = None,
     no_observer: Annotated[
         bool, typer.Option("--no-observer", help="Take sideslip as zero.")
@@ -63,11 +67,10 @@ def command(
     no_prediction: Annotated[
         bool, typer.Option("--no-prediction", help="Do not steer ahead of curves (lenain only).")
     ] = False,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),
+    settings: SetOption = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write an HTML report with plots.")
     ] = None,
-    report: Annotated[Path | None, typer.Option(help="Write an HTML report with plots.")] = None,
     faults: Annotated[
         list[str] | None,
         typer.Option(
@@ -76,16 +79,26 @@ def command(
             help="Inject a fault, timed from the order. Repeatable; a wrong name lists them.",
         ),
     ] = None,
-    fence: Annotated[Path | None, typer.Option(help="A boundary to stay inside.")] = None,
+    fence: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A boundary to stay inside.")
+    ] = None,
     runs: Annotated[
         int | None,
-        typer.Option(min=1, max=1_000_000, help="Of `campaign` (100), `dead-end` or `airport`."),
+        typer.Option(
+            min=1,
+            max=1_000_000,
+            metavar="N",
+            help="How many seeds of `campaign` (100), `dead-end` or `airport`.",
+        ),
     ] = None,
-    robots: Annotated[int | None, typer.Option(help="In `column`; 5 if left out.")] = None,
+    robots: ColumnOption = None,
     loss: Annotated[
-        float | None, typer.Option(metavar="PERCENT", help="Of a team's messages.")
+        float | None,
+        typer.Option(metavar="PERCENT", help="The share of a team's messages that is lost."),
     ] = None,
-    delay: Annotated[float | None, typer.Option(metavar="MS", help="Of a team's messages.")] = None,
+    delay: Annotated[
+        float | None, typer.Option(metavar="MS", help="How late a team's messages come.")
+    ] = None,
     jitter: Annotated[
         float | None, typer.Option(metavar="MS", help="Either way round the delay.")
     ] = None,
@@ -158,8 +171,7 @@ def command(
         raise UserError("--runs is for `sim campaign`, `sim dead-end` and `sim airport`")
     if no_prediction and machine.control.law != "lenain":
         raise UserError("--no-prediction changes only the lenain law: add --law lenain")
-    if not isfinite(offset):
-        raise UserError(f"--offset must be a number of metres, not {offset}")
+    check_offset(offset)
     if speed is not None and not SLOWEST_M_S <= speed <= machine.drive.max_speed_m_s:
         raise UserError(
             f"--speed must be from {SLOWEST_M_S} m/s to the profile's "
@@ -179,7 +191,7 @@ def command(
         scenario = replace(scenario, fence=corridor(scenario, machine.body))
     run = _simulate_with_progress(scenario, machine, seed, keep_traces=report is not None)
 
-    print(msgspec.json.encode(run.result).decode() if as_json else _describe(run))
+    show_result(run.result, _describe(run), as_json)
     if report:
         from tools.sim.chapters import SIMULATED, run_chapter  # matplotlib is slow to load
         from tools.sim.terrain_chapters import terrain_chapter
@@ -207,7 +219,7 @@ def _dead_end(
         progress.clear()
     ending = lines[-1]
     lines += [f"Report with plots: {report}"] * bool(report)
-    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))
+    show_result(result, lines, as_json)
     if not result.as_expected:
         raise UserError(f"the run did not end as the scenario expects. {plain(ending)}")
 
@@ -251,10 +263,10 @@ def _conditions(run: Run) -> str:
     )
 
 
-def _describe(run: Run) -> str:
+def _describe(run: Run) -> list[str]:
     result = run.result
     terrain = terrain_rows(result.terrain) if result.terrain else []
-    lines = [
+    return [
         f"{result.scenario}: {run.scenario.summary}",
         _conditions(run),
         *figure_lines(result.figures, result.settling_m),
@@ -263,7 +275,6 @@ def _describe(run: Run) -> str:
         *_safety_lines(run),
         run.outcome,
     ]
-    return "\n".join(map(plain, lines))
 
 
 def _safety_lines(run: Run) -> list[str]:

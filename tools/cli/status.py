@@ -1,10 +1,8 @@
 """`fieldflock status`."""
 
 from collections.abc import Iterator
-from typing import Annotated
 
 import msgspec
-import typer
 
 from agent.link.endpoints import DEFAULT_ENDPOINT
 from agent.link.messages import StatusReply
@@ -13,36 +11,27 @@ from agent.pilot.sweep.stages import SweepReport
 from agent.pilot.team.roster import LINK_TIMEOUT
 from drivers.ntrip.report import NtripReport
 from tools.cli.link_options import KeysOption, RobotOption
-from tools.cli.terminal import plain
+from tools.cli.options import JsonOption
+from tools.cli.terminal import show_result
 from tools.client import Robot
 
+STATUS_FORMAT = 1
 FIX_NAMES = {"rtk_fixed": "RTK fixed", "rtk_float": "RTK float", "dgps": "DGPS"}
 
 
 def command(
     endpoint: RobotOption = DEFAULT_ENDPOINT,
     keys: KeysOption = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Show what a robot is doing, and why it is not ready."""
     with Robot(endpoint, keys=keys) as robot:
         reply = robot.status()
-    if as_json:
-        print_json(as_fields(reply))
-    else:
-        for line in describe(reply):
-            print(plain(line))
+    show_result(as_fields(reply), describe(reply), as_json)
 
 
 def as_fields(reply: StatusReply) -> dict[str, object]:
-    return {**msgspec.structs.asdict(reply.status), "daemon": reply.daemon}
-
-
-def print_json(fields: object) -> None:
-    import json
-
-    # json escapes all but ASCII; msgspec turns numbers that are not finite into null.
-    print(json.dumps(msgspec.json.decode(msgspec.json.encode(fields))))
+    return {"format": STATUS_FORMAT, **msgspec.structs.asdict(reply.status), "daemon": reply.daemon}
 
 
 def describe(reply: StatusReply) -> Iterator[str]:
@@ -84,19 +73,20 @@ def describe(reply: StatusReply) -> Iterator[str]:
 def describe_job(job: JobReport) -> str:
     if job.finished:
         return f"{job.name}: finished, {job.length_m:.1f} m"
-    side = "left" if job.lateral_error_m >= 0 else "right"
     driven = f"{job.driven_m:.1f} of {job.length_m:.1f} m, " if job.length_m else ""
-    return f"{job.name}: {driven}{100 * abs(job.lateral_error_m):.0f} cm {side} of the line"
+    return f"{job.name}: {driven}{_off(job.lateral_error_m, 'left of', 'on', 'right of')} the line"
 
 
 def describe_team(team: TeamReport, name: str) -> str:
     if team.leader == name:
         return f"leads {', '.join(team.members)}"
-    side = "behind" if team.gap_error_m >= 0 else "ahead of"
-    return (
-        f"{team.gap_m:.1f} m behind {team.leader}, "
-        f"{100 * abs(team.gap_error_m):.0f} cm {side} its slot"
-    )
+    place = _off(team.gap_error_m, "behind", "in", "ahead of")
+    return f"{team.gap_m:.1f} m behind {team.leader}, {place} its slot"
+
+
+def _off(error_m: float, positive: str, none: str, negative: str) -> str:
+    size = f"{100 * abs(error_m):.0f}"
+    return none if size == "0" else f"{size} cm {positive if error_m > 0 else negative}"
 
 
 def describe_sweep(sweep: SweepReport) -> str:
@@ -140,6 +130,6 @@ def _corrections(ntrip: NtripReport) -> str:
 
 
 def _position(pose: PoseReport) -> str:
-    heading = "not found yet" if pose.heading_deg is None else f"{pose.heading_deg:.0f} deg"
+    heading = "not found yet" if pose.heading_deg is None else f"{pose.heading_deg:.0f}°"
     doubt = "" if pose.trusted else " (not trusted)"
     return f"{pose.lat:.8f}, {pose.lon:.8f}{doubt}, heading {heading}, {pose.speed_m_s:.2f} m/s"

@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-import msgspec
-
 from profiles.errors import UserError
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terminal import ProgressLine, plain, show_result
 from tools.report.page import check_destination, write_report
 from tools.sim.summary import team_outcome, team_table
 from tools.sim.team_run import TeamRun
@@ -80,7 +78,7 @@ def run_team(
         ),
         team_outcome(result),
     ]
-    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))
+    show_result(result, lines, as_json)
     if report:
         from tools.sim.chapters import SIMULATED  # matplotlib is slow to load
         from tools.sim.team_chapters import team_chapter

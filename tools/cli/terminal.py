@@ -1,7 +1,8 @@
-"""Printing text that came from a file or over the link."""
+"""Printing: text that came from a file or over the link, JSON, warnings and progress."""
 
 import sys
 import time
+from collections.abc import Iterable
 
 
 def plain(text: object) -> str:
@@ -10,6 +11,31 @@ def plain(text: object) -> str:
         letter if letter.isprintable() else letter.encode("unicode_escape").decode()
         for letter in str(text)
     )
+
+
+def note(text: str) -> None:
+    print(plain(text), file=sys.stderr)
+
+
+def warn(text: str) -> None:
+    note(f"warning: {text}")
+
+
+def print_json(fields: object) -> None:
+    """One line of strict JSON. It is all ASCII, so that any name and any terminal will do."""
+    import json  # `stop` has no time for these
+
+    import msgspec
+
+    loose = json.dumps(msgspec.to_builtins(fields))
+    print(json.dumps(json.loads(loose, parse_constant=lambda not_finite: None)))
+
+
+def show_result(fields: object, lines: Iterable[str], as_json: bool) -> None:
+    if as_json:
+        print_json(fields)
+    else:
+        print("\n".join(map(plain, lines)))
 
 
 class ProgressLine:
@@ -24,12 +50,12 @@ class ProgressLine:
             print(f"\r\x1b[K{plain(text)[:79]}", end="", file=sys.stderr, flush=True)
         elif time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + 5
-            print(plain(text), file=sys.stderr)
+            note(text)
 
     def say(self, text: str) -> None:
         """A line that stays."""
         self.clear()
-        print(plain(text), file=sys.stderr)
+        note(text)
 
     def clear(self) -> None:
         if self._live:

@@ -1,6 +1,5 @@
 """`fieldflock terrain`."""
 
-from math import isfinite
 from pathlib import Path
 from typing import Annotated
 
@@ -10,16 +9,17 @@ import typer
 from agent.geometry.drivable import check_route
 from agent.terrain.elevation import check_corridor
 from agent.terrain.ground import Surveyed
-from profiles.errors import UserError
 from profiles.loader import load_profile
-from tools.cli.terminal import plain
-from tools.cli.terrain_options import (
-    CorridorOption,
-    DemCrsOption,
-    DemUnitOption,
-    SlopesOnlyOption,
-    warn,
+from tools.cli.options import (
+    ForceOption,
+    JsonOption,
+    MachineOption,
+    OffsetOption,
+    check_drawing,
+    check_offset,
 )
+from tools.cli.terminal import plain, show_result, warn
+from tools.cli.terrain_options import CorridorOption, DemCrsOption, DemUnitOption, SlopesOnlyOption
 from tools.formats.raster_strip import Dem, read_strip
 from tools.jobs import path_job
 from tools.plans.saving import check_destinations, save
@@ -39,31 +39,25 @@ def check(
     dem: Annotated[
         Path, typer.Option(metavar="FILE", help="The ground: a GeoTIFF or an ESRI ASCII grid.")
     ],
-    profile: Annotated[
-        str, typer.Option(metavar="NAME", help="A shipped profile, or a TOML file.")
-    ] = "aroco",
-    offset: Annotated[
-        float, typer.Option(metavar="M", help="This far left of the path; negative is right.")
-    ] = 0.0,
+    profile: MachineOption = "aroco",
+    offset: OffsetOption = 0.0,
     corridor: CorridorOption = 0.0,
     dem_crs: DemCrsOption = None,
     dem_unit: DemUnitOption = None,
     slopes_only: SlopesOnlyOption = False,
-    output: Annotated[
+    draw: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Draw it: .png, .svg or .pdf."),
+        typer.Option("--draw", "-o", metavar="FILE", help="Draw it: .png, .svg or .pdf."),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace a picture that exists.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Find the admissible speed along a path. Exits with 3 if the path is blocked."""
-    if not isfinite(offset):
-        raise UserError(f"--offset must be a number of metres, not {offset}")
+    check_offset(offset)
     check_corridor(corridor)
-    if output:
-        if output.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise UserError(f"{output}: a picture's name ends in .png, .svg or .pdf.")
-        check_destinations([output], [file, dem], force)
+    check_drawing(draw)
+    if draw:
+        check_destinations([draw], [file, dem], force)
     machine = load_profile(profile)
     job = path_job(file, machine, warn=warn)
     job = msgspec.structs.replace(job, offset_m=offset, corridor_m=corridor)
@@ -72,16 +66,14 @@ def check(
     source = Dem(dem, dem_crs, dem_unit, slopes_only)
     strip = read_strip(source, job, machine, warnings.append, partly=True)
     report, legs = check_ground(msgspec.structs.replace(job, ground=strip), machine, warnings)
-    if output:
+    if draw:
         from tools.plans.terrain_drawing import draw_check
 
         title = plain(f"{job.name} on {dem.name}, for {machine.name}")
-        save({output: draw_check(Surveyed(strip), report, legs, title, output)})
+        save({draw: draw_check(Surveyed(strip), report, legs, title, draw)})
     for warning in warnings:
         warn(warning)
-    print(
-        msgspec.json.encode(report).decode() if as_json else "\n".join(map(plain, _lines(report)))
-    )
+    show_result(report, _lines(report), as_json)
     raise typer.Exit(BLOCKED if report.blocked else 0)
 
 

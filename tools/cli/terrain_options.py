@@ -1,13 +1,11 @@
 """The options that name an elevation raster, shared by `follow` and `terrain check`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from profiles.errors import UserError
-from tools.cli.terminal import plain
 
 if TYPE_CHECKING:
     from tools.formats.raster_strip import Dem
@@ -44,7 +42,3 @@ def named_dem(
     from tools.formats.raster_strip import Dem
 
     return Dem(file, crs, unit, slopes_only)
-
-
-def warn(text: str) -> None:
-    print(plain(f"warning: {text}"), file=sys.stderr)

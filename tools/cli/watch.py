@@ -5,9 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from math import inf
-from typing import Annotated
 
-import typer
 from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Table
@@ -18,7 +16,8 @@ from agent.link.messages import StatusReply
 from agent.pilot.team.roster import LINK_TIMEOUT
 from profiles.errors import UserError
 from tools.cli.attending import terminating_as_interrupt
-from tools.cli.link_options import ROBOT_HELP, KeysOption
+from tools.cli.link_options import KeysOption, RobotsOption
+from tools.cli.options import DurationOption, check_duration
 from tools.cli.status import FIX_NAMES, peer_problems
 from tools.cli.terminal import plain
 from tools.client import KeyRefusedError, RefusedError, Robot
@@ -34,24 +33,12 @@ _ALARM = "bold red"
 
 
 def command(
-    endpoints: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--robot",
-            envvar="FIELDFLOCK_ROBOT",
-            metavar="ENDPOINT",
-            help=f"{ROBOT_HELP} Repeatable.",
-            show_default=DEFAULT_ENDPOINT,
-        ),
-    ] = None,
+    endpoints: RobotsOption = None,
     keys: KeysOption = None,
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="End after this many seconds, not at Ctrl-C.")
-    ] = None,
+    duration: DurationOption = None,
 ) -> None:
     """Show one or more robots live. This never commands them."""
-    if duration is not None and not duration > 0:
-        raise UserError(f"--duration must be above 0 s, not {duration:g}")
+    check_duration(duration)
     labels = dict.fromkeys(endpoints or [DEFAULT_ENDPOINT])
     lookouts = [Lookout(label, Robot(label, keys=keys)) for label in labels]
     ending = threading.Event()

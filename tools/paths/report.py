@@ -73,9 +73,9 @@ class BoundaryInfo(Struct, frozen=True, kw_only=True):
 class FileInfo(Struct, frozen=True, kw_only=True):
     """The figures are of all the paths together, or with none, of the boundaries."""
 
-    version: int = 1
+    format: int = 1
     file: str
-    format: str
+    file_format: str
     profile: str
     has_origin: bool
     length_m: float
@@ -118,7 +118,7 @@ def survey(
     notes = [] if chosen else contents.notes
     return FileInfo(
         file=str(contents.source.file),
-        format=contents.form,
+        file_format=contents.form,
         profile=profile.name,
         has_origin=has_origin,
         length_m=round(sum(each.length_m or 0.0 for each in counted), 3),
@@ -193,7 +193,7 @@ def _boundary(number: int, entry: Entry, shapes: Shapes) -> BoundaryInfo:
 
 
 def describe(info: FileInfo) -> Iterator[str]:
-    yield f"{info.file}: {info.format}"
+    yield f"{info.file}: {info.file_format}"
     for path in info.paths:
         yield _heading(path)
         yield from (f"    {line}" for line in _path_lines(path, info.profile))

@@ -50,7 +50,7 @@ def test_status_json_has_the_pilots_keys_and_the_daemons(call):
     code, out = call("status", "--json")
     fields = json.loads(out)
     assert (code, fields["ready"]) == (0, True)
-    assert list(fields) == [*Status.__struct_fields__, "daemon"]
+    assert list(fields) == ["format", *Status.__struct_fields__, "daemon"]
     assert fields["daemon"]["ticks"] > 0
 
 
@@ -212,3 +212,7 @@ def test_watch_marks_silence_and_shows_nothing_stale(daemon):
     assert re.search(r"r1 +driving.*1\.00.*\[red\]\\x1b\[2J\.csv *\nfar +SILENT", shown(heard))
     assert re.search(r"r1 +SILENT 5 s *\n", shown(heard + 5))
     assert "When last heard it was driving." in shown(heard + 5)
+
+
+def test_logs_are_not_fetched_into_a_file(call, row):
+    assert call("logs", "--all", "--to", row)[0].endswith(f"a folder, and {row} is a file.")

@@ -168,3 +168,10 @@ def test_peers_are_kept_in_one_variable_and_need_keys_off_loopback(root):
     assert installed_settings(root).peers == "localhost:7702 localhost:7704"
     with pytest.raises(UserError, match="peer r2 the daemon needs --keys"):
         service("--root", root, "--peer", "r2")
+
+
+def test_a_lidar_is_set_only_for_a_machine_that_has_one():
+    words = "--lidar", "127.0.0.1:2368", "--profile"
+    assert 'FIELDFLOCK_LIDAR="127.0.0.1:2368"' in service(*words, "aroco-lidar").stdout
+    with pytest.raises(UserError, match="aroco has none"):
+        service(*words, "aroco")
