@@ -23,6 +23,8 @@ section { background: #fff; border: 1px solid #e0e4da; border-radius: 8px; margi
 .cards { display: flex; flex-wrap: wrap; gap: .8rem; margin: 1rem 0 }
 .cards div { flex: 1 1 9rem; background: #eef4ec; border-radius: 6px; padding: .7rem 1rem }
 .cards b { display: block; font-size: 1.6rem }
+.cards.wordy b { font-size: 1.05rem }
+pre { background: #f1f3ee; border-radius: 6px; padding: .5rem .8rem; overflow-x: auto }
 .table { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .4rem .7rem; border-bottom: 1px solid #e0e4da; text-align: right }
@@ -63,7 +65,13 @@ class Picture(Struct, frozen=True):
     caption: str
 
 
-Block = str | Cards | Table | Picture  # a string is a paragraph
+class Command(Struct, frozen=True):
+    """A line for the reader to type."""
+
+    line: str
+
+
+Block = str | Cards | Table | Picture | Command  # a string is a paragraph
 
 
 class Chapter(Struct, frozen=True):
@@ -79,9 +87,12 @@ def _block(block: Block) -> str:
     match block:
         case str():
             return f"<p>{escape(block)}</p>"
+        case Command(line):
+            return f"<pre><code>{escape(line)}</code></pre>"
         case Cards(items):
             cards = (f"<div><b>{escape(value)}</b>{escape(label)}</div>" for label, value in items)
-            return f'<div class="cards">{"".join(cards)}</div>'
+            kind = "cards wordy" if any(len(value) > 12 for _, value in items) else "cards"
+            return f'<div class="{kind}">{"".join(cards)}</div>'
         case Table(header, rows, prose):
             body = "".join(_row(row, "td") for row in rows)
             kind = "table prose" if prose else "table"
@@ -119,6 +130,11 @@ def check_destination(file: Path) -> None:
         with file.open("rb") as existing:
             if existing.read(len(_SIGNATURE)) in (b"", _SIGNATURE.encode()):
                 return
+    if file.is_dir():
+        raise UserError(f"{file} is a folder. Name a file, such as {file / 'report.html'}.")
+    above = next((folder for folder in file.parents if folder.exists()), None)
+    if above and not above.is_dir():
+        raise UserError(f"Cannot write {file}: {above} is not a folder.")
     if file.exists():
         raise UserError(f"{file} exists and is not a fieldflock report. Move it, or name another.")
 

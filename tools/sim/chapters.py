@@ -51,11 +51,12 @@ def error_table(runs: Mapping[str, Run], heading: str = "Steering law") -> Table
 
 def error_plot(runs: Mapping[str, Run]) -> Picture:
     first = next(iter(runs.values()))
+    axle = "trailer axle" if first.scenario.point == "trailer" else "rear axle"
     return plot_traces(
         [_true(label, run, lambda mark: 100 * mark.lateral_m) for label, run in runs.items()],
         _DISTANCE,
         "lateral error (cm)",
-        f"The rear axle's distance from the {first.result.scored_against}, left positive. "
+        f"The {axle}'s distance from the {first.result.scored_against}, left positive. "
         "The robot is parked beside the path; the shaded approach is not scored.",
         shaded=(0, min(first.scenario.settling_m, first.figures.travelled_m)),
     )
@@ -73,7 +74,8 @@ def _map(run: Run) -> Picture:
     tracks = [course, driven]
     if towed := [mark.truth.trailer for mark in run.marks if mark.truth.trailer]:
         tracks.append(Series("the trailer's axle", *np.array(towed).T))
-    return plot_map(tracks, "From above. The dot is where the robot was parked.", areas)
+    dots = "The dots are where they were" if towed else "The dot is where the robot was"
+    return plot_map(tracks, f"From above. {dots} parked.", areas)
 
 
 def _traces(run: Run) -> list[Block]:

@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from profiles.loader import load_profile, override
-from tools.report.page import Chapter, Table
+from tools.report.page import Block, Chapter, Command, Table
 from tools.sim.chapters import error_plot, error_table, run_chapter
 from tools.sim.run import simulate
 from tools.sim.scenarios import SCENARIOS, TERRAIN_SCENARIOS, find_scenario
@@ -37,6 +37,13 @@ class Showing(Struct, frozen=True):
     failure: str  # empty if all went as it should
 
 
+def _repeatable(chapter: Chapter, options: str, *more: Block) -> Chapter:
+    """Puts the command that repeats the run, and anything else, below the introduction."""
+    introduction, *rest = chapter.blocks
+    blocks = [introduction, Command(f"fieldflock sim {options}"), *more, *rest]
+    return replace(chapter, blocks=blocks)
+
+
 def path_following() -> Showing:
     scenario, profile = SCENARIOS["slope"], load_profile("aroco")
     runs = {label: simulate(scenario, override(profile, law)) for label, law in LAWS.items()}
@@ -45,7 +52,7 @@ def path_following() -> Showing:
         "One robot on a slope",
         f"A {profile.body.mass_kg:.0f} kg robot with one RTK antenna, a gyrometer and odometry: "
         f"{scenario.summary}. Its tyres slip downhill and outwards, its steering lags and its "
-        "fixes come late. Run it again with: fieldflock sim slope",
+        "fixes come late.",
         default,
     )
     comparison = Chapter(
@@ -59,7 +66,7 @@ def path_following() -> Showing:
         ],
     )
     failure = "" if default.result.as_expected else default.outcome
-    return Showing(table, [following, comparison], failure)
+    return Showing(table, [_repeatable(following, "slope"), comparison], failure)
 
 
 def formation() -> Showing:
@@ -70,14 +77,13 @@ def formation() -> Showing:
         "A formation over a poor WLAN",
         "A 620 kg robot follows a 420 kg one over the same slope, 10 m behind it and 1 m outside. "
         "The leader is stopped at 2 m/s in the turn, and resumed. The robots' clocks disagree, "
-        f"and their link has {POOR_LINK}. Try it with: "
-        "fieldflock sim leader-stop --loss 20 --delay 100 --jitter 50",
+        f"and their link has {POOR_LINK}.",
         run,
         result,
     )
-    return Showing(
-        team_table(result), [chapter], "" if result.as_expected else team_outcome(result)
-    )
+    chapter = _repeatable(chapter, "leader-stop --loss 20 --delay 100 --jitter 50")
+    failure = "" if result.as_expected else team_outcome(result)
+    return Showing(team_table(result), [chapter], failure)
 
 
 def avoidance() -> Showing:
@@ -87,12 +93,13 @@ def avoidance() -> Showing:
         "Round a hollow at 5 m/s",
         "A 420 kg robot has an elevation map of its corridor. When its line is blocked it weighs "
         "21 ways across the corridor, takes the cheapest, and returns once the way back is clear "
-        "(Debain et al. 2010). Run it again with: fieldflock sim hollow",
+        "(Debain et al. 2010).",
         run,
     )
     assert run.result.terrain is not None
-    table = Table(("Figure", "true value"), terrain_rows(run.result.terrain))
-    return Showing(table, [chapter], "" if run.result.as_expected else run.outcome)
+    table = Table(("Quantity", "true value"), terrain_rows(run.result.terrain))
+    failure = "" if run.result.as_expected else run.outcome
+    return Showing(table, [_repeatable(chapter, "hollow")], failure)
 
 
 def trailer_turn() -> Showing:
@@ -104,12 +111,12 @@ def trailer_turn() -> Showing:
         "At the end of its track the robot swings out, stops, reverses with its trailer folded to "
         "about 50°, stops again and drives onto the next track, 2 m away. The table has both "
         "reversing strategies, each scored at the axle that it keeps on the line. "
-        "Try: fieldflock sim trailer-turn",
+        "The rest is about the first.",
         runs[labels["trailer-turn"]],
     )
     table = error_table(runs, "Strategy")
     failure = next((run.outcome for run in runs.values() if not run.result.as_expected), "")
-    return Showing(table, [replace(chapter, blocks=[*chapter.blocks, table])], failure)
+    return Showing(table, [_repeatable(chapter, "trailer-turn", table)], failure)
 
 
 PARTS: dict[str, Callable[[], Showing]] = {

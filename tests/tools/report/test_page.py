@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from profiles.errors import UserError
-from tools.report.page import Cards, Chapter, Table, render, write_report
+from tools.report.page import Cards, Chapter, Command, Table, render, write_report
 from tools.report.plots import Series, plot_traces
 
 NAME = '<b onclick="x">$\\frac$ & co'
@@ -12,10 +12,11 @@ NAME = '<b onclick="x">$\\frac$ & co'
 
 def test_text_stays_text_everywhere():
     plot = plot_traces([Series(NAME, np.arange(3.0), np.arange(3.0))], NAME, NAME, NAME)
-    chapter = Chapter(NAME, [NAME, Cards([(NAME, NAME)]), Table([NAME], [[NAME]]), plot])
+    blocks = [NAME, Cards([(NAME, NAME)]), Table([NAME], [[NAME]]), plot, Command(NAME)]
+    chapter = Chapter(NAME, blocks)
     page = render(NAME, NAME, [chapter, chapter])
     assert NAME not in page
-    assert page.count(escape(NAME)) == 21
+    assert page.count(escape(NAME)) == 23
 
 
 def test_a_report_replaces_only_a_report(tmp_path):
@@ -24,8 +25,9 @@ def test_a_report_replaces_only_a_report(tmp_path):
     write_report(file, "second", "", [])
     assert "second" in file.read_text()
     file.write_text("my notes")
-    for taken in (file, tmp_path):
-        with pytest.raises(UserError, match="not a fieldflock report"):
+    wrong = {file: "not a fieldflock report", tmp_path: "is a folder", file / "a": "not a folder"}
+    for taken, words in wrong.items():
+        with pytest.raises(UserError, match=words):
             write_report(taken, "third", "", [])
     assert file.read_text() == "my notes"
 
