@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from profiles.errors import UserError, quoted, suggestion  # noqa: F401
+from profiles.errors import UserError
 
 MEGABYTE = 1_000_000
 GARBLED = re.compile(r"^[^#\n]*?([^\0-\x7f]{3}|[ÂÃ][\x80-\xbf])", re.MULTILINE)  # not in comments

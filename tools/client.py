@@ -143,7 +143,7 @@ class Robot:
         Without a file it follows the trail of the peer `behind`. `warn` is given doubts about the
         path's file and the elevation raster `dem`.
         """
-        from agent.planning.shapes import check_forward, check_lone_slot
+        from agent.pilot.team.shapes import check_forward, check_lone_slot
         from tools.formats.raster_strip import Dem
         from tools.jobs import path_job, trail_job, with_terrain
 

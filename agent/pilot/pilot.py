@@ -10,10 +10,9 @@ from agent.estimation.estimator import Estimator
 from agent.pilot import autosteer, obedience, reporting, surroundings
 from agent.pilot.faults import FAULTS, Findings, with_effect
 from agent.pilot.health import GAP_GRACE
-from agent.pilot.orders import Job
+from agent.pilot.orders import Answer, Job
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
-from agent.pilot.sweep.task import Sweeping
 from agent.pilot.team.fellowship import footing_of
 from agent.pilot.team.messages import PeerState
 from agent.pilot.tick import Inputs, Outputs
@@ -37,19 +36,12 @@ class Pilot:
         of_machine = self._check_machine(inputs, estimate)
         at = self._situation(now, self._doubt_pose(now, estimate, of_machine), of_machine)
         surroundings.look(state, inputs, at.estimate, profile)
-        answers = tuple(obedience.obey(order, state, at, of_machine) for order in inputs.orders)
-        obedience.resume_after_steady_fix(state, at, of_machine)
-        sweeping = state.task if isinstance(state.task, Sweeping) else None
-        if sweeping:
-            sweeping.receive(inputs.solutions)
+        answers = self._obey(inputs, at, of_machine)
         at, tracking = self._match(at)
         at = self._judge(at, of_machine | self._check_job(tracking, at))
         command = state.limiter.limit(self._guide(tracking, at), at.halting, profile)
         self._close_job()
-        status = reporting.status(state, at, obedience.blockers(state, of_machine))
-        events = state.supervisor.take_events()
-        requests = sweeping.take_requests() if sweeping else ()
-        return Outputs(command, status, answers, events, self._tell(at), requests)
+        return self._report(command, answers, at, of_machine)
 
     def _check_machine(self, inputs: Inputs, estimate: Estimate) -> Findings:
         state = self.state
@@ -88,6 +80,14 @@ class Pilot:
             one_way=roster.one_way(now),
             held_up=state.fellowship.herald.holds_up,
         )
+
+    def _obey(self, inputs: Inputs, at: Situation, findings: Findings) -> tuple[Answer, ...]:
+        state = self.state
+        answers = tuple(obedience.obey(order, state, at, findings) for order in inputs.orders)
+        obedience.resume_after_steady_fix(state, at, findings)
+        if state.task:
+            state.task.receive(inputs.solutions)
+        return answers
 
     def _match(self, at: Situation) -> tuple[Situation, Tracking | None]:
         state, task = self.state, self.state.task
@@ -146,6 +146,15 @@ class Pilot:
             if self.profile.drive.by_person:
                 autosteer.let_go(supervisor, supervisor.engaged)
 
+    def _report(
+        self, command: Command, answers: tuple[Answer, ...], at: Situation, findings: Findings
+    ) -> Outputs:
+        state = self.state
+        status = reporting.status(state, at, obedience.blockers(state, findings))
+        requests = state.task.take_requests() if state.task else ()
+        events = state.supervisor.take_events()
+        return Outputs(command, status, answers, events, self._tell(at), requests)
+
     def _tell(self, at: Situation) -> PeerState:
         state, task, locator = self.state, self.state.task, self.state.estimator.locator
         reckoned = at.now - (locator.used_at or -inf) < self.profile.safety.gnss_gap_s + GAP_GRACE
@@ -154,6 +163,5 @@ class Pilot:
         if locator.origin is not None and at.estimate.located:
             guess = task.pose if task and at.mode in ("driving", "stopping") else None
             footing = footing_of(at.estimate, guess, locator.origin, self.profile)
-        station = task.station(at) if task else None
-        told = state.fellowship.tell(at, state.supervisor, footing, station)
-        return replace(told, sweep=task.word(at.now)) if isinstance(task, Sweeping) else told
+        station, word = (task.station(at), task.word(at.now)) if task else (None, None)
+        return replace(state.fellowship.tell(at, state.supervisor, footing, station), sweep=word)

@@ -18,12 +18,14 @@ from agent.pilot.faults import Findings
 from agent.pilot.orders import FollowJob, Progress, Team, TrailJob
 from agent.pilot.situation import Situation
 from agent.pilot.status import JobReport, TeamReport
+from agent.pilot.sweep.words import Word
 from agent.pilot.team.formation import Formation
 from agent.pilot.team.membership import absence
 from agent.pilot.team.messages import Footing, Shape, Station
 from agent.pilot.team.slot import Lead, Mate
 from agent.pilot.tracker import LONGEST_CREEP, Tracker
 from agent.pilot.watch import Watch
+from agent.planning.horizon.plans import Request, Solution
 from drivers.readings import Command
 
 CATCH_UP = 1.25  # of the path's speed, at which a follower may close up
@@ -55,6 +57,15 @@ class RoutedTask(Struct, kw_only=True, tag=True):
     def pose(self) -> tuple[float, float, float] | None:
         """Where the job takes the machine to be while it has no heading."""
         return self.tracker.pose
+
+    def receive(self, solutions: tuple[Solution, ...]) -> None:
+        """A route needs no solver: it asks nothing of one, and has no plan of one to share."""
+
+    def take_requests(self) -> tuple[Request, ...]:
+        return ()
+
+    def word(self, now: float) -> Word | None:
+        return None
 
     def match(self, at: Situation) -> Tracking | None:
         route = self.route

@@ -185,7 +185,8 @@ def judge(scores: list[Score]) -> Measurement:
 def laws(seed: int, progress: Progress) -> Measurement:
     work = [(case, law) for case in CASES for law in (*LADDERS, "preview")]
     with ProcessPoolExecutor(len(os.sched_getaffinity(0)), get_context("spawn")) as pool:
-        futures, scores = [pool.submit(score, case, law, seed) for case, law in work], []
+        futures = [pool.submit(score, case, law, seed) for case, law in work]
+        scores: list[Score] = []
         try:
             for (case, law), future in zip(work, futures, strict=True):
                 progress(f"{law} on {case.name} ({len(scores) + 1} of {len(work)})")

@@ -1,6 +1,7 @@
 """Starting and reshaping a team: everything is checked on every robot before any of them moves."""
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from itertools import permutations
@@ -18,25 +19,32 @@ from agent.pilot.status import Status
 from agent.pilot.team.messages import Shape, Slot
 from agent.pilot.team.roster import LINK_TIMEOUT
 from agent.pilot.team.separation import share_lane
-from agent.planning.shapes import check_shape, plan_reshape, postponed
+from agent.pilot.team.shapes import check_shape, plan_reshape, postponed
 from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.formation.crew import Crew, refusal
 from tools.formats.formation import Formation
 from tools.formats.paths import Warn
-from tools.jobs import new_id, path_job, trail_job
+from tools.formats.raster_strip import Dem
+from tools.jobs import new_id, path_job, trail_job, with_terrain
 
 SAME_SLOT = 0.005  # m
 SAME_PATH = 1.0  # m by which two fits of one file may differ
 UPTAKE_S = 2.0  # waited for the followers to take up a shape
 WALKING_PACE = 1.5  # m/s, for a leader driven by hand whose speed is not stated
+_KEYS = {
+    "--dem-crs": "dem_crs",
+    "--dem-unit": "dem_unit",
+    "--slopes-only": "slopes_only = true",
+    "--corridor": "corridor_m",
+}
 
 
 class Muster:
     """A file, and the team as it is just now."""
 
     def __init__(self, formation: Formation, crew: Crew, warn: Warn | None = None) -> None:
-        self._formation, self._crew = formation, crew
+        self._formation, self._crew, self._warn = formation, crew, warn
         headline = "Not every robot can be asked, so no order was given."
         self._profiles = crew.each(crew.names, lambda name: crew.robot(name).profile(), headline)
         self._job: FollowJob | None = None
@@ -74,7 +82,7 @@ class Muster:
             if slot.name in self._crew.driven
         }
         self._check_lines(headline, starting=True)
-        return jobs
+        return {name: self._with_map(name, job, headline) for name, job in jobs.items()}
 
     def start(self) -> dict[str, str]:
         crew, jobs = self._crew, self.check_start()
@@ -152,6 +160,22 @@ class Muster:
         # Followers get no cap: they go faster than the leader outside a bend, and to close up.
         cap = formation.speed_m_s if leads else None
         return replace(job, id=new_id(), offset_m=slot.offset_m, max_speed_m_s=cap, team=team)
+
+    def _with_map(self, name: str, job: Job, headline: str) -> Job:
+        """Each robot's strip is cut for its own line and its own size."""
+        terrain = self._formation.terrain
+        if terrain is None or not isinstance(job, FollowJob):
+            return job
+
+        def warn(text: str) -> None:
+            if self._warn:
+                self._warn(f"{name}: {_with_keys(text)}")
+
+        dem = Dem(terrain.dem, terrain.crs, terrain.unit, terrain.slopes_only)
+        try:
+            return with_terrain(job, self._profiles[name], dem, terrain.corridor_m, False, warn)
+        except UserError as error:
+            raise refusal(headline, [(name, _with_keys(str(error)))]) from None
 
     def _check_lines(self, headline: str, starting: bool) -> None:
         """What each daemon asks of a job. A reshape leaves out the bends, as some are passed."""
@@ -235,6 +259,11 @@ class Muster:
             asked = min(self._formation.speed_m_s or top, fastest, top)
         now = pose.speed_m_s if pose else 0.0
         return now if now > 1.1 * asked else asked
+
+
+def _with_keys(text: str) -> str:
+    """Advice about a raster names the options of `follow`, which here are keys of the file."""
+    return re.sub("|".join(_KEYS), lambda option: _KEYS[option[0]], text)
 
 
 def _driven(status: Status) -> float:

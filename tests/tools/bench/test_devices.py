@@ -13,8 +13,8 @@ from profiles.errors import UserError
 from tools.bench.base import SlcanBase
 from tools.bench.encoding import XsensEncoder, encode_nmea
 from tools.bench.folder import write_path
-from tools.sim.hand import HandDriver
 from tools.formats.paths import read_waypoints
+from tools.sim.hand import HandDriver
 from tools.sim.machine import Machine
 from tools.sim.scenarios import SCENARIOS
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from agent.geometry.drivable import check_route
 from agent.geometry.fenced import check_fence
 from agent.geometry.geodesy import to_plane
-from agent.planning.shapes import check_shape
+from agent.pilot.team.shapes import check_shape
 from profiles.errors import UserError
 from tests.agent.planning.planned import (
     NOTCHED,

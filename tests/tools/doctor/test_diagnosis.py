@@ -10,10 +10,10 @@ from drivers.imu.mounting import Mounting, vertical
 from drivers.readings import BaseState, Fix, Inertial, NoFix, Odometry, PortState, SteeringAngle
 from profiles.loader import override
 from tools.bench.encoding import XsensEncoder, encode_nmea
-from tools.sim.hand import HandDriver
 from tools.doctor.capture import Capture, passed
 from tools.doctor.diagnosis import DEVICES, diagnose
 from tools.sim.course import arc, lay_out, straight
+from tools.sim.hand import HandDriver
 from tools.sim.machine import Machine
 from tools.sim.scenarios import Scenario
 

@@ -7,7 +7,7 @@ from agent.geometry.curve import make_leg
 from agent.geometry.offset import Offset
 from agent.geometry.route import Origin, Route
 from agent.pilot.team.messages import Slot
-from agent.planning.shapes import check_lone_slot, check_shape, plan_reshape, postponed
+from agent.pilot.team.shapes import check_lone_slot, check_shape, plan_reshape, postponed
 from profiles.errors import UserError
 from profiles.loader import override
 
