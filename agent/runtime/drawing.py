@@ -46,7 +46,7 @@ def draw(job: Job) -> Drawing:
 
 def unpacked(line: bytes) -> Array:
     """One of a drawing's lines, as rows of east and north in metres."""
-    return np.frombuffer(line, dtype="<i4").reshape(-1, 2) / 1000
+    return np.frombuffer(line, dtype="<i4").reshape(-1, 2).astype(np.float64) / 1000
 
 
 def _packed(line: Array) -> bytes:

@@ -140,8 +140,8 @@ class _Reader:
             curve = self._points(lines, lines.count("a number of points"))
             for _ in range(trailing):
                 lines.take("the end of a track")
-            notes = (f"Its nudge of {nudge:g} m is not applied; --offset shifts a path.",)
-            notes = notes[: bool(nudge)]
+            note = f"Its nudge of {nudge:g} m is not applied; --offset shifts a path."
+            notes = (note,) if nudge else ()
             if mode == PIVOT_MODE:
                 fault = f"{lines.source}, line {places[0]}: a pivot has a centre but no radius."
                 self.found.add_fault(name, "pivot", UserError(fault))

@@ -45,8 +45,7 @@ def steps_of(lat: Array, lon: Array, stride: int = 1) -> Array:
 def work_runs(work: Array) -> NDArray[np.intp]:
     """Rows of the first and the last point of each run of two or more marked ones."""
     runs = np.flatnonzero(np.diff(work > 0, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
-    long: NDArray[np.intp] = runs[runs[:, 1] > runs[:, 0]]
-    return long
+    return np.asarray(runs[runs[:, 1] > runs[:, 0]], dtype=np.intp)
 
 
 def check_count(count: int, source: str) -> None:

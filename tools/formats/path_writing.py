@@ -40,7 +40,7 @@ def check_name(file: Path) -> None:
 
 def path_text(file: Path, path: Waypoints, name: str, fence: Boundary | None = None) -> Written:
     """`fence` is a plan's own."""
-    suffix, losses = file.suffix.lower(), []
+    suffix, losses = file.suffix.lower(), list[str]()
     if WRITERS[suffix] is _geojson:
         return Written(_geojson(path, name, fence), losses)
     if fence:

@@ -7,7 +7,8 @@ from agent.geometry.geodesy import to_globe
 from agent.geometry.hitched import Point
 from agent.geometry.route import Route
 from agent.geometry.waypoints import Waypoints
-from agent.planning.headland import Choice, plan_turn
+from agent.planning.headland import plan_turn
+from agent.planning.turns import Choice
 from profiles.loader import load_profile
 from tools.sim.course import lay_out, straight
 
