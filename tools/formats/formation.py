@@ -8,6 +8,7 @@ from msgspec import Meta
 from agent.link.endpoints import full_endpoint
 from agent.link.keys import NAME
 from agent.pilot.team.messages import MOST_PEERS, Slot
+from agent.terrain.elevation import WIDEST_CORRIDOR
 from profiles.checked import check_format, convert, read_toml
 from profiles.errors import UserError, quoted
 from profiles.section import Section
@@ -35,6 +36,11 @@ class _File(Section, frozen=True, kw_only=True):
     format: Literal[1] = 1
     path: FileName | None = None
     fence: FileName | None = None
+    dem: FileName | None = None
+    dem_crs: str | None = None
+    dem_unit: str | None = None
+    slopes_only: bool = False
+    corridor_m: Annotated[float, Meta(ge=0, le=WIDEST_CORRIDOR)] = 0.0
     speed_m_s: Annotated[float, Meta(ge=0.1, le=15)] | None = None
     shape: Literal["column", "echelon", "abreast"] | None = None
     gap_m: Gap | None = None
@@ -49,12 +55,23 @@ class Roll(NamedTuple):
     by_hand: bool  # the leader is driven by hand, or by a job of its own
 
 
+class Terrain(NamedTuple):
+    """The raster that every robot is sent its own strip of."""
+
+    dem: Path
+    crs: str | None
+    unit: str | None
+    slopes_only: bool
+    corridor_m: float
+
+
 class Formation(NamedTuple):
     roll: Roll
     path: Path | None
     fence: Path | None
     speed_m_s: float | None
     slots: tuple[Slot, ...]  # the leader's first
+    terrain: Terrain | None = None
 
 
 def read_formation(file: Path) -> Formation:
@@ -67,10 +84,14 @@ def read_formation(file: Path) -> Formation:
         endpoints = _endpoints(given.robots)
         slots = _named_shape(given) if given.shape else _explicit_slots(given)
         _check_slots(slots, by_hand=given.path is None)
+        _check_terrain(given)
     except UserError as error:
         raise UserError(f"{file}: {error}") from None
-    path, fence = (_beside(file, name) for name in (given.path, given.fence))
-    return Formation(Roll(endpoints, path is None), path, fence, given.speed_m_s, slots)
+    path, fence, dem = (_beside(file, name) for name in (given.path, given.fence, given.dem))
+    terrain = None
+    if dem:
+        terrain = Terrain(dem, given.dem_crs, given.dem_unit, given.slopes_only, given.corridor_m)
+    return Formation(Roll(endpoints, path is None), path, fence, given.speed_m_s, slots, terrain)
 
 
 def read_roll(file: Path) -> Roll:
@@ -148,6 +169,14 @@ def _explicit_slots(given: _File) -> tuple[Slot, ...]:
         if robot.gap_m is None:
             raise UserError(f"{robot.name} has no gap_m. Give each follower one, or name a shape.")
     return tuple(Slot(each.name, each.gap_m or 0.0, each.offset_m or 0.0) for each in given.robots)
+
+
+def _check_terrain(given: _File) -> None:
+    if given.dem and not given.path:
+        raise UserError("dem needs a path: a leader's trail has no map.")
+    for key in ("corridor_m", "dem_crs", "dem_unit", "slopes_only"):
+        if getattr(given, key) and not given.dem:
+            raise UserError(f'{key} needs a map of the ground: add dem = "FILE".')
 
 
 def _check_slots(slots: tuple[Slot, ...], by_hand: bool) -> None:

@@ -9,6 +9,7 @@ import time
 from functools import cache
 
 import msgspec
+import numpy as np
 import pytest
 from msgspec.structs import replace
 from rich.console import Console
@@ -17,7 +18,9 @@ from agent.link import messages
 from agent.link.packed_job import unpack_job
 from agent.pilot import orders
 from agent.runtime.intake import check_job
+from agent.terrain.ground import Surveyed
 from profiles.errors import UserError
+from tests.tools.formats.rasters import sampled, write_tiff
 from tools.cli.main import main
 from tools.cli.watch import Lookout, view
 from tools.client import NoAnswerError, Robot
@@ -74,8 +77,11 @@ class Field:
             case messages.GetTicket():
                 return messages.TicketReply("ticket", 2.0)
             case messages.PutJob():
-                self._uploads[name] = unpack_job(io.BytesIO(request.data).read)
-                check_job(self._uploads[name], robot.pilot.profile)
+                data = (self._uploads[name] if request.offset else b"") + request.data
+                self._uploads[name] = data
+                if len(data) == request.size:
+                    self._uploads[name] = unpack_job(io.BytesIO(data).read)
+                    check_job(self._uploads[name], robot.pilot.profile)
                 return messages.Done()
             case messages.StartJob() | messages.ResumeJob() if name in self.refusing:
                 return messages.Refused("pilot", "It faces the wrong way.")
@@ -124,6 +130,23 @@ def call(monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run
+
+
+def test_each_robot_is_sent_the_map_along_its_own_line(field, call, tmp_path):
+    head = ECHELON.replace("-2", "-0.7") + 'dem = "ground.tif"\ncorridor_m = 1\n'
+    with pytest.raises(UserError, match=r"(?s)cannot start.*ground\.tif"):
+        call("formation", field.write(head))
+    assert not field.orders
+    ground = sampled(lambda east, north: 300 + 0.1 * north, COURSE.origin, bounds=(-8, -9, 98, 9))
+    write_tiff(tmp_path / "ground.tif", *ground)
+    with pytest.raises(UserError, match=r"dem_crs .?EPSG:0.? is no known projection"):
+        call("formation", field.write(head + 'dem_crs = "EPSG:0"\n'))
+    call("formation", field.write(head))
+    assert field.modes() == ["driving"] * 3
+    for robot, offset in zip(field.world.robots.values(), (0, -0.7, -1.4), strict=True):
+        job = robot.pilot.state.job
+        right, left = Surveyed(job.ground).heights(np.array(40.0), offset + np.array([-3.0, 3.0]))
+        assert (job.corridor_m, left - right) == (1, pytest.approx(0.6, abs=0.02))
 
 
 def test_a_team_starts_reshapes_stops_and_resumes(field, call):
