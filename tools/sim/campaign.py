@@ -26,7 +26,7 @@ from tools.sim.scenarios import Scenario
 
 RUN_S = 15.0
 # No software can stop a drive that ignores it, or a push over the fence.
-_NOT_DRAWN = ("runaway", *FENCE_INJECTIONS, *TRAILER_INJECTIONS)
+_NOT_DRAWN = ("runaway", "lidar_stale", *FENCE_INJECTIONS, *TRAILER_INJECTIONS)
 DRAWN_FAULTS = tuple(name for name in INJECTIONS if name not in _NOT_DRAWN)
 _ORDERS = ("resume",) * 6 + ("stop", "stop", "start", "cancel", "restart")
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, Scan, SteeringAngle
 from profiles.errors import UserError
 from tools.sim.plant import Damage, Plant
 
@@ -157,6 +157,9 @@ INJECTIONS = {
         "the hitch sensor's wire breaks", ("hitch_broken",), inf, HitchAngle, _changed(angle=None)
     ),
     "hitch_stuck": Injection("the hitch angle sticks", ("hitch_stuck",), inf, HitchAngle, _frozen),
+    "lidar_stale": Injection(
+        "the lidar is silent (in a job that uses one)", ("lidar_stale",), inf, Scan
+    ),
     "heartbeat_lost": Injection(
         "the link to the operator is cut", ("heartbeat_lost",), damage=Damage(link_cut=True)
     ),

@@ -17,6 +17,7 @@ from tools.sim.stopping import measure_stop
 MANUAL = (Path(__file__).parents[3] / "docs" / "safety.md").read_text()
 STOPS = re.findall(r"^\| `(\w+)` \|[^|]+\| `(\w+)` \| ([\d.]+) \| ([\d.]+) \|$", MANUAL, re.M)
 TESTED_APART = {"gnss_gap", "gnss_outlier", "runaway", *FENCE_INJECTIONS, *TRAILER_INJECTIONS}
+TESTED_APART |= {"lidar_stale"}
 
 
 def test_the_manual_names_every_fault_with_its_effect_and_every_injection():

@@ -21,8 +21,9 @@ from tests.agent.terrain.scanning import (
     mapped,
     standing,
 )
-from tools.sim.course import straight
+from tools.sim.course import lay_out, straight
 from tools.sim.ground import Hillside
+from tools.sim.injections import parse_fault
 from tools.sim.obstacles import Block, Mound
 from tools.sim.run import job_for, simulate
 from tools.sim.scenarios import find_scenario
@@ -126,15 +127,18 @@ def test_a_blind_start_needs_leave_and_a_level_first_ring(profile, allowed_m, re
 
 @pytest.mark.parametrize("covered", [False, True])
 def test_without_scans_a_job_that_uses_them_stops(profile, covered):
-    def spoil(reading):
+    def cover(reading):
         if not isinstance(reading, Scan):
             return reading
-        return replace(reading, ranges=pack_ranges(np.zeros((16, 240)))) if covered else None
+        return replace(reading, ranges=pack_ranges(np.zeros((16, 240))))
 
     robot = standing(profile, field())
     assert ask(robot, Start(job=job(profile))).accepted
     robot.run_for(0.5)
-    robot.tamper = spoil
+    if covered:
+        robot.tamper = cover
+    else:
+        robot.machine.faults.add(parse_fault("lidar_stale@0"))
     robot.run_for(0.7)
     assert "lidar_stale" in fault_names(robot)
     until_rest(robot, 3)
@@ -143,7 +147,7 @@ def test_without_scans_a_job_that_uses_them_stops(profile, covered):
 
 
 def test_a_rock_that_the_raster_lacks_is_seen_and_avoided(profile):
-    scenario = find_scenario("new-rock")
+    scenario = replace(find_scenario("new-rock"), course=lay_out(straight(24, 2)), parked_along_m=4)
     raster = Surveyed(job_for(scenario, profile).ground)
     assert np.abs(raster.heights(np.arange(10.0, 18, 0.1), np.array(0.2))).max() < 0.05
     run = simulate(scenario, profile)
