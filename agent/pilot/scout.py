@@ -29,6 +29,7 @@ from agent.terrain import candidates, selection, towed
 from agent.terrain.admissible import Reason, Reasons, braked
 from agent.terrain.candidates import Gentleness, Ways
 from agent.terrain.ground import Ground, Surveyed
+from agent.terrain.heap import keep_warm
 from agent.terrain.selection import Going, Mood, Verdicts
 from agent.terrain.stance import SPACING, Poses
 from agent.terrain.tiled import Tiled
@@ -48,6 +49,7 @@ CONFIRMED = 3  # ticks
 PATIENCE = 10.0  # s of waiting for unknown ground to be seen
 STRAY = 0.05  # m of tracking error that the margin is for
 OFF_AT_END = 0.25  # m
+TRAILER_SLACK = 1.0  # m driven on once the way back is clear: a trailer's track is only estimated
 BOUNDS = Reason.GEOFENCE, Reason.PEER
 
 
@@ -76,6 +78,7 @@ class Scout(Struct):
     first: float = 0.0  # where `speeds` begin, along the leg
     speeds: Array = field(default_factory=lambda: np.zeros(1))
     report: TerrainReport | None = None
+    lingered: float = 0.0  # m for which it could have turned back
 
     def look(
         self,
@@ -90,6 +93,7 @@ class Scout(Struct):
         if at.ground is None:
             self.speeds = np.zeros(1)
             return {"ground_unknown": "there is no map"}
+        keep_warm()
         ground = Tiled(job.ground) if job.ground and type(at.ground) is Surveyed else at.ground
         if tracker.detour is None:
             return self._creep(job, tracker, ground, at)
@@ -107,6 +111,8 @@ class Scout(Struct):
         urgent = look.verdicts.reasons[0] not in (Reason.NONE, Reason.UNKNOWN if sight else None)
         mood = Mood(urgent, self.troubled >= CONFIRMED, settled)
         row, weighed = _choose(job, look, sight, mood, doubt, at) if others else (0, ())
+        if at.profile.trailer and self._lingers(look, row, at):
+            row = 0
         if row:
             tracker.detour, self.swerving = look.offsets[row], True
 
@@ -145,6 +151,14 @@ class Scout(Struct):
         ends = self.report is not None and bool(self.report.obstacle)
         due = ends or self.troubled <= CONFIRMED or self.troubled % CONFIRMED == 0
         return self.troubled > 0 and due
+
+    def _lingers(self, look: _Look, row: int, at: Situation) -> bool:
+        """Whether to put off turning back: the first way back that is clear is only just so."""
+        reason, clear, way = look.verdicts.reasons[0], look.verdicts.clear[0], look.offsets[row]
+        back = way.target == 0 != look.offsets[0].target
+        free = not reason or (reason == Reason.END and clear > way.length + STANDOFF)
+        self.lingered = self.lingered + abs(at.estimate.speed) * PERIOD if back and free else 0.0
+        return 0 < self.lingered < TRAILER_SLACK
 
     def _gentleness(self, span: _Range, at: Situation) -> Gentleness:
         """Each fan that finds no way is followed by a sharper one, to be driven more slowly."""
@@ -294,7 +308,10 @@ def _choose(
     pace = abs(at.estimate.speed)
     barred: Reasons = selection.rule_out(ways, machine, verdicts, job.corridor_m, pace, at.profile)
     barred[1:][verdicts.reasons[1:] == Reason.PEER] = Reason.PEER
-    cost = selection.costs(ways, machine, look.going, verdicts, look.last, sight, at.profile)
+    way_back = look.offsets[1 + len(look.offsets[1:]) // 2].length + STANDOFF
+    cost = selection.costs(
+        ways, machine, look.going, verdicts, look.last, sight, way_back, at.profile
+    )
     targets, chosen = ways.targets.tolist(), 0
     for row in selection.better(cost, targets, mood):
         if barred[row]:

@@ -82,7 +82,8 @@ class RollingMap(Struct):
         stand = Stand(*((np.array(began) + ended) / 2).tolist())
         points = seen.placed(began, ended)
         nodes, inside = self.nodes(points)
-        points, places, here = points[:, inside], self.places(nodes), np.array(stand[:2])[:, None]
+        points, places = points.compress(inside, axis=1), self.places(nodes)
+        here = np.array(stand[:2])[:, None]
         # Moved to the node along the slope, or every hillside would come out rough.
         heights = points[2] + stand.gradient @ (places - points[:2])
         plane = self._levelling(nodes, places - here, heights)
@@ -99,8 +100,9 @@ class RollingMap(Struct):
 
     def _levelling(self, nodes: Indices, offsets: Array, heights: Array) -> Array:
         """What to add to a scan so that it meets the map. There is no other source of altitude."""
-        known = self.layers[WEIGHT, nodes] > 0
-        errors, offsets = (self.layers[TOP, nodes] - heights)[known], offsets[:, known]
+        known = self.layers[WEIGHT].take(nodes) > 0
+        errors = (self.layers[TOP].take(nodes) - heights)[known]
+        offsets = offsets.compress(known, axis=1)
         if len(errors) < LEAST_OVERLAP:
             return np.zeros(3)
         middle = offsets.mean(axis=1)
@@ -122,7 +124,9 @@ class RollingMap(Struct):
         tall = heights - stand.up - stand.gradient @ offsets > TALL
         same_beam = tall & (driven - hit_at[nodes] < 0.03)
         heights += np.where(same_beam, SAME_SURFACE, -SAME_SURFACE)
-        through = nodes[seen.passes_under(np.vstack([places, heights]), stand)]
+        points = np.vstack([places, heights])
+        ahead = np.flatnonzero(seen.faces(points, stand))
+        through = nodes[ahead[seen.passes_under(points.take(ahead, axis=1), stand)]]
         doubt[through] += 1
         gone = through[doubt[through] >= GONE_AFTER]
         floored = top[gone] - low[gone] > 2 * SAME_SURFACE
@@ -141,7 +145,7 @@ class RollingMap(Struct):
         level = highest - lowest < SAME_SURFACE
         highest, lowest = np.where(level, mean, highest), np.where(level, mean, lowest)
 
-        top, low, weight, doubt, hit_at = self.layers[:, nodes]
+        top, low, weight, doubt, hit_at = self.layers.take(nodes, axis=1)
         new = ~(weight > 0)
         higher = new | (highest > top + SAME_SURFACE)
         same = ~higher & (highest > top - SAME_SURFACE)  # what is lower is a face under the top

@@ -121,9 +121,13 @@ def costs(
     verdicts: Verdicts,
     last: int,
     sight: float | None,
+    way_back: float,
     profile: Profile,
 ) -> Array:
-    """With a `sight`, unknown ground further off than that will yet be seen, and costs nothing."""
+    """With a `sight`, unknown ground further off than that will yet be seen, and costs nothing.
+
+    Nor does the end of the leg, while there is more than `way_back` metres to regain the line in.
+    """
     weights, part = profile.terrain, slice(ways.here, max(last, ways.here) + 1)
     limits = np.minimum(verdicts.speeds, steering_speeds(machine, profile))
     lost = ways.wanted - braked(np.minimum(limits, ways.wanted), machine.travel, profile)
@@ -142,6 +146,9 @@ def costs(
     horizon = SPACING * (len(ways.distance) - ways.here)
     penalty = np.where(blocked, BLOCKED + BLOCKED_A_METRE * (horizon - clear), 0.0)
     penalty[hopeful] = BLOCKED_A_METRE * np.maximum((sight or 0.0) - clear[hopeful], 0.0)
+    if verdicts.reasons[0] == Reason.END and clear[0] > way_back:
+        # Or it would turn back at the first chance, however close to what it is going round.
+        penalty[alike & (verdicts.reasons == Reason.END)] = 0.0
     # Whatever blocks a way is also near it for the last stretch, which must not count twice.
     driven = np.arange(len(ways.distance)) < verdicts.ends[:, None] - 10
     tight = SPACING * (found.tight & driven)[:, part].sum(axis=1)

@@ -172,12 +172,14 @@ class Sighted:
 
     def _lay_over(self) -> None:
         """The raster stands wherever the lidar has not seen something else: it is the smoother."""
+        assert self._raster is not None
         layers, stand = self._known.layers, self._stand
         nodes = np.flatnonzero(layers[WEIGHT] > 0)
-        raster, places = self._surveyed(nodes), self._known.places(nodes)
-        self._find_datum(raster - layers[TOP, nodes], places - np.array(stand[:2])[:, None])
+        places, top = self._known.places(nodes), layers[TOP].take(nodes)
+        raster = self._raster.heights(*self._to_job.carry(*places))
+        self._find_datum(raster - top, places - np.array(stand[:2])[:, None])
         raster -= self._lift(places)
-        odd = nodes[(layers[TOP, nodes] > raster + NEWS) | (layers[LOW, nodes] < raster - NEWS)]
+        odd = nodes[(top > raster + NEWS) | (layers[LOW].take(nodes) < raster - NEWS)]
         if not len(odd):
             return
         # A step that the raster has a node further on is the same step.

@@ -1,6 +1,6 @@
 """Where one scan's beams went, in the frame of the map."""
 
-from math import cos, radians, sin, tau
+from math import cos, pi, radians, sin, tau
 from typing import NamedTuple
 
 import numpy as np
@@ -85,11 +85,24 @@ class Sighting:
         column = (azimuth - tau * np.floor(azimuth / tau)) / COLUMN
         return (np.arctan2(z, level) - LOWEST) / RING_STEP, column, np.sqrt(level**2 + z * z)
 
+    def faces(self, points: Array, stand: Stand) -> Mask:
+        """A quick sieve: it keeps at least all points that lie in the scan's sector."""
+        half = COLUMN * (self.ranges.shape[1] + 2) / 2
+        if half >= pi / 2:
+            return np.ones(points.shape[1], dtype=bool)
+        middle = self._first + COLUMN * (self.ranges.shape[1] - 1) / 2
+        inwards = [(-sin(middle - half), cos(middle - half), 0.0)]
+        inwards += [(sin(middle + half), -cos(middle + half), 0.0)]
+        normals = inwards @ (stand.turn @ self._mount).T
+        right, left = normals @ points >= normals @ stand.place(self._position)
+        return np.asarray(right & left)
+
     def passes_under(self, points: Array, stand: Stand) -> Mask:
         """Whether the next beam below each point, and its neighbours, went well beyond it."""
         rings, columns = self.ranges.shape
         ring, column, distance = self.bearings(points, stand)
-        padded = np.pad(self.ranges, ((0, 0), (2, 2)))
+        padded = np.zeros((rings, columns + 4))
+        padded[:, 2:-2] = self.ranges
         nearest = np.minimum.reduce([padded[:, shift : shift + columns] for shift in range(5)])
         reached = nearest[ring.clip(0, rings - 1).astype(int), column.astype(int) % columns]
         free: Mask = (ring >= 0) & (column < columns) & (reached > distance + 0.25)

@@ -13,6 +13,7 @@ from tools.sim.scenarios import TERRAIN_SCENARIOS
 LIMIT_MS = 12.0  # at the 99th percentile of ticks with a whole fan
 SEEDS = 3
 TIMED = ("kerb", "hollow", "steepening", "wall", "rock")
+WITH_LIDAR = "new-rock"  # shown apart, and not held to the limit: its ticks also build the map
 
 
 class TickCost(Struct, frozen=True, kw_only=True):
@@ -55,6 +56,10 @@ def ticks(seed: int, progress: Progress) -> Measurement:
         times[name] = [tick for more in range(SEEDS) for tick in time_ticks(name, seed + more)]
     times["all"] = [tick for each in times.values() for tick in each]
     costs = [summed_up(name, each) for name, each in times.items()]
+    worst = costs[-1].fan_p99_ms
+    progress(WITH_LIDAR)
+    scanning = [tick for more in range(SEEDS) for tick in time_ticks(WITH_LIDAR, seed + more)]
+    costs.append(summed_up(f"{WITH_LIDAR} (lidar)", scanning))
 
     def ms(value: float | None) -> str:
         return "-" if value is None else f"{value:.1f} ms"
@@ -67,7 +72,6 @@ def ticks(seed: int, progress: Progress) -> Measurement:
             for fans in [(c.fan_mean_ms, c.fan_p99_ms)]
         ],
     )
-    worst = costs[-1].fan_p99_ms
     missed = f"A tick with {CANDIDATES} candidates takes {ms(worst)} at p99, over {LIMIT_MS:g} ms."
     misses = [missed] if worst is None or worst >= LIMIT_MS else []
     return Measurement("The pilot's tick with a map, in CPU time", table, costs, misses)

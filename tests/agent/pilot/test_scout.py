@@ -20,10 +20,10 @@ from tools.sim.quirks import Quirks
 from tools.sim.run import simulate
 from tools.sim.scenarios import TERRAIN_SCENARIOS, Mapped, field_with
 
-ROCK = Mound(14, 0.2, 0.6, 0.7)
+ROCK = Mound(11, 0.2, 0.6, 0.7)
 
 
-def drive(*obstacles, length=26, speed=2.0, each_tick=lambda robot: None, machine=None, **changes):
+def drive(*obstacles, length=21, speed=2.0, each_tick=lambda robot: None, machine=None, **changes):
     scenario = replace(
         TERRAIN_SCENARIOS["rock"],
         course=lay_out(straight(length, speed)),
@@ -33,8 +33,8 @@ def drive(*obstacles, length=26, speed=2.0, each_tick=lambda robot: None, machin
     return simulate(scenario, machine or load_profile(scenario.profile), 1, each_tick)
 
 
-def named(name):
-    scenario = TERRAIN_SCENARIOS[name]
+def named(name, **changes):
+    scenario = replace(TERRAIN_SCENARIOS[name], **changes)
     run = simulate(scenario, load_profile(scenario.profile), 1)
     assert run.result.as_expected
     return run
@@ -53,7 +53,7 @@ def fault(run):
 
 
 def test_a_kerb_is_crossed_at_a_fifth_of_a_metre_a_second():
-    run = drive(Block((7, 50), (-50, 50), 0.15, crossable=True), length=11, speed=1.2)
+    run = drive(Block((6, 50), (-50, 50), 0.15, crossable=True), length=8, speed=1.2)
     assert run.result.as_expected
     assert run.result.terrain.crossing_speed_m_s == pytest.approx(0.2, abs=0.03)
     assert run.result.terrain.pitch_rate_max_deg_s < 12
@@ -67,7 +67,7 @@ def test_a_smooth_ridge_met_at_speed_pitches_it_at_about_the_limit():
 
 
 def test_a_hollow_is_passed_at_five_metres_a_second_in_one_move_out_and_one_back():
-    run = named("hollow")
+    run = named("hollow", course=lay_out(straight(102, 5)), parked_along_m=12)
     assert [mark.truth.speed for mark in run.marks if 40 < mark.along_m < 75] == pytest.approx(
         [5.0] * sum(40 < mark.along_m < 75 for mark in run.marks), abs=0.2
     )
@@ -81,7 +81,7 @@ def test_a_hollow_is_passed_at_five_metres_a_second_in_one_move_out_and_one_back
 
 
 def test_it_stops_before_a_side_slope_passes_the_limit():
-    run = named("steepening")
+    run = named("steepening", parked_along_m=16.5, must_stop_within_m=20.0)
     assert 19 < run.result.terrain.roll_max_deg < 23
     assert "side slope" in run.result.stop_reason
 
@@ -128,7 +128,7 @@ def test_a_stop_far_out_in_the_corridor_can_be_resumed_from_a_snapshot():
             robot.order(Resume())
             robot.tick()
 
-    run = drive(Mound(17, 0, 1.6, -0.6), length=30, each_tick=interrupt)
+    run = drive(Mound(14, 0, 1.6, -0.6), length=26, each_tick=interrupt)
     assert stopped[0] > 2.2
     assert run.result.as_expected
 
@@ -141,9 +141,12 @@ def test_in_reverse_it_goes_round_too():
 
 def test_a_trailer_is_not_dragged_over_what_the_machine_avoided():
     wide = override(load_profile("aroco-trailer"), {"trailer.width_m": 2.2})
-    run = drive(ROCK, machine=wide)
+    run = drive(replace(ROCK, east=14), length=26, machine=wide)
     assert run.result.as_expected
-    assert run.result.terrain.clearance_m > 0.1  # to the foot of the rock, which lies outside its step
+    assert run.result.terrain.clearance_m > 0.1  # to the rock's foot, which lies outside its step
+    # The path's end is in sight beside the rock, and must not hurry it back into the margin.
+    assert len(changes(run)) == 2
+    assert min(mark.truth.speed for mark in run.marks if 13 < mark.along_m < 17) > 1.3
 
 
 @pytest.mark.parametrize(("left", "through"), [(8.0, True), (2.3, False)])
@@ -156,7 +159,7 @@ def test_it_does_not_go_round_on_the_side_of_the_geofence(left, through):
 
 
 def test_it_does_not_call_it_arriving_beside_the_end():
-    run = drive(Mound(15, 0, 0.6, 0.7), length=17)
+    run = drive(Mound(11, 0, 0.6, 0.7), length=13)
     assert fault(run) == "no_way_through"
     assert run.result.terrain.clearance_m > 0.1
 
