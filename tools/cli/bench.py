@@ -37,7 +37,8 @@ from tools.sim.team_scenarios import find_alone, find_team
 
 def command(
     name: Annotated[
-        str, typer.Argument(metavar="SCENARIO", help="One that `fieldflock sim` lists, or `roads`.")
+        str,
+        typer.Argument(metavar="SCENARIO", help="From the list of `fieldflock sim`, or `roads`."),
     ] = "slope",
     profile: SimulatedMachineOption = None,
     listen: Annotated[
@@ -68,6 +69,8 @@ def command(
     check_duration(duration)
     check_folder("--dir", folder)
     endpoint = full_endpoint(listen)
+    if name.lower() in ("dead-end", "airport", "campaign"):
+        raise UserError(f"{name} runs only in `fieldflock sim`. For ploughs, try `bench roads`.")
     if name.lower() == "roads":
         if by_hand or robots:
             raise UserError("--by-hand and --robots are not for `roads`")
