@@ -17,6 +17,7 @@ from agent.pilot.orders import (
     Resume,
     Start,
     Stop,
+    SweepJob,
 )
 from agent.pilot.situation import Situation
 from agent.pilot.state import PilotState
@@ -127,6 +128,7 @@ def _set_off(task: Task, state: PilotState, at: Situation, findings: Findings, m
         if task is not state.task:
             state.fellowship.herald.forget()
         state.task, state.cancelling = task, False
-        state.fellowship.roster.forget_silent(at.now)
+        located = task.job.located if isinstance(task.job, SweepJob) else ()
+        state.fellowship.roster.forget_silent(at.now, located)
         state.supervisor.drive(message)
     return refusal

@@ -95,6 +95,9 @@ class SweepJob(_Job, frozen=True, kw_only=True, tag="sweep"):
     speed_m_s: Limit = 2.0  # of the virtual leader, where nothing slows it
     tolerance_m: Limit = 0.2  # sideways, within which a blade counts as in its place
     ground: Elevation | None = None  # where it rules out driving, there is an obstacle
+    # Silent robots that a person has seen standing, and that `area` keeps clear of. Without this
+    # each takes up all the ground on which it might have come to rest.
+    located: tuple[Name, ...] = ()
 
     @property
     def length(self) -> float:

@@ -288,6 +288,8 @@ class Centre:
         self._watches[job_id] = _Watch(untold={*self.moving})
         self.notices.say("started", f"{ledger.tasks[-1].title}.")
         job = job_of(task, job_id, ledger.origin, self.builds, self.settings)
+        located = [n for n, each in ledger.robots.items() if each.seen_standing or each.removed]
+        job = replace(job, located=tuple(located))
         return Dispatch(job, {name: ledger.robots[name].halts or 0 for name in task.members})
 
     def _tell(self, task: Assignment) -> Tell | None:

@@ -93,16 +93,17 @@ class Roster(Struct):
         chosen = (live[(self.turn + i) % len(live)] for i in range(min(ECHOES, len(live))))
         return tuple(Echo(name, peer.born, peer.lead_in) for name, peer in chosen)
 
-    def forget_silent(self, now: float) -> None:
+    def forget_silent(self, now: float, located: tuple[str, ...] = ()) -> None:
         """On the operator's order to drive.
 
         A robot whose daemon has just died still stands there. It is forgotten only once the
-        operator has been told that it is in the way, or after a long time.
+        operator has been told that it is in the way, or has `located` it, or after a long time.
         """
         self.peers = {
             name: peer
             for name, peer in self.peers.items()
-            if peer.live(now) or (now - peer.heard_at < REMEMBERED and not peer.reported)
+            if peer.live(now)
+            or (now - peer.heard_at < REMEMBERED and not (peer.reported or name in located))
         }
 
     def note_reported(self, name: str, now: float) -> None:

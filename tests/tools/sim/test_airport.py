@@ -1,0 +1,41 @@
+"""The airport's machinery on a site that is small enough for a test."""
+
+import json
+from functools import partial
+
+import pytest
+from typer.testing import CliRunner
+
+from agent.planning.allocation.network import Road
+from profiles.errors import UserError
+from tools.cli import airport as verb
+from tools.cli.main import build
+from tools.sim import airport_troubles
+from tools.sim.airport import AirportRun
+from tools.sim.airport_layout import Site
+from tools.sim.plant import Pose
+
+pytest.importorskip("casadi")
+
+LANE = Site(
+    "",
+    (Road("lane", 1.6, 0, ((0, 0), (18, 0)), 4.0, 16.0),),
+    (Pose(-5.5, 0.0, 0.0), Pose(29.0, 0.0, 3.14)),
+)
+
+
+def test_the_strip_of_a_plough_that_has_lost_power_is_swept_up_to_it(monkeypatch, tmp_path):
+    monkeypatch.setattr(airport_troubles, "BREAKS_BETWEEN_S", (7.0, 7.0))
+    monkeypatch.setattr(airport_troubles, "OPERATOR_LOOKS_S", 5.0)
+    monkeypatch.setattr(verb, "AirportRun", partial(AirportRun, site=LANE))
+    words = ["sim", "airport", "--json", "--seed", "0", "--report", str(tmp_path / "a.html")]
+    done = CliRunner().invoke(build("sim"), words)
+    result = json.loads(done.stdout)
+    assert (result["breakdown"]["robot"], result["breakdown"]["kind"]) == ("r1", "power_cut")
+    assert (result["completed"], result["collisions"]) == (True, 0)
+    (left,) = result["left"]
+    assert (left["cause"], left["message"]) == ("blocked", "r1 is in the way")
+    assert left["to_m"] - left["from_m"] < 4.5
+    assert 75 < result["reported_percent"] <= result["coverage_percent"] < 95
+    assert isinstance(done.exception, UserError)  # on so short a road that is more than 1 %
+    assert (tmp_path / "a.html").read_text().count("<img") == 3
