@@ -16,11 +16,21 @@ SILENCE_S = 30.0  # borne while waiting, before giving up
 
 @contextmanager
 def terminating_as_interrupt() -> Iterator[None]:
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Ctrl-C or SIGTERM interrupts once. Someone who presses again must not abort the stop."""
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        if not interrupted:
+            interrupted = True
+            raise KeyboardInterrupt
+
+    previous = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for each, handler in previous.items():
+            signal.signal(each, handler)
 
 
 def attend(robot: Robot, opening: str, job_id: str, heartbeat_s: float | None, wait: bool) -> None:

@@ -184,7 +184,8 @@ def command(
     if path:
         scenario = _on_own_path(scenario, path, machine)
     if speed:
-        scenario = scenario.at_speed(speed)
+        summary = f"{scenario.summary}; here at {speed:g} m/s"
+        scenario = replace(scenario.at_speed(speed), summary=summary)
     if fence:
         scenario = replace(scenario, fence=read_fence(fence, scenario.course.origin))
     elif any(fault.name in FENCE_INJECTIONS for fault in scenario.faults):

@@ -216,3 +216,19 @@ def test_watch_marks_silence_and_shows_nothing_stale(daemon):
 
 def test_logs_are_not_fetched_into_a_file(call, row):
     assert call("logs", "--all", "--to", row)[0].endswith(f"a folder, and {row} is a file.")
+
+
+@pytest.mark.parametrize("second", [signal.SIGINT, signal.SIGTERM])
+def test_a_second_interrupt_does_not_abort_the_stop(call, row, monkeypatch, second):
+    stop = Robot.stop
+
+    def interrupted_stop(robot):
+        signal.raise_signal(second)
+        return stop(robot)
+
+    monkeypatch.setattr(Robot, "stop", interrupted_stop)
+    monkeypatch.setattr(
+        "tools.cli.attending.wait_for_end", lambda *_: signal.raise_signal(signal.SIGINT)
+    )
+    code, _ = call("follow", row, "--wait")
+    assert "interrupted, so a stop was sent" in str(code)
