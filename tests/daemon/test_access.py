@@ -21,6 +21,7 @@ from tools.client import KeyRefusedError, NoAnswerError, RefusedError, Robot
 
 ORDERS = [
     messages.ReshapeTeam(Shape("a", (), 5, 5, 5, 5), "t"),
+    messages.PutObstacles("job-1", (), "t"),
     messages.GetTicket(),
     messages.PutJob("u", 0, 4, b"FFJB"),
     messages.StartJob("u", "t"),

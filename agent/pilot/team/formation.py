@@ -90,12 +90,15 @@ class Formation(Struct):
     ) -> float:
         drive, wanted = at.profile.drive, None
         if self.keeper and lead:
+            together = at.mode == "stopping" and not lead.going  # the whole team was told to stop
             if self.membership.held(at) and not lead.finished:
                 lead = lead._replace(going=False)
             ahead = self.keeper.ahead(mates, tracker.wanted_offset, at)
             self.keeper.offer(lead, ahead, lane, limits, at)
-            if at.mode == "driving":
+            if at.mode == "driving" or together:
                 wanted = self.keeper.wanted_speed(lead, ahead, lane, tracker.distance, at)
+            if together and wanted is not None:  # it keeps its slot, but never speeds up for it
+                wanted = min(wanted, tracker.pacer.reference)
         ramp = Ramp(drive.max_acceleration_m_s2, inf, wanted or 0.0)
         if wanted is None:
             ramp = usual_ramp(drive)._replace(cap=0.0)

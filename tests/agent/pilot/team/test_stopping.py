@@ -105,3 +105,12 @@ def test_a_robot_whose_daemon_has_died_is_still_in_the_way(cruising):
     resume(cruising, "r1", "r3")
     assert all_stay_put(cruising, 1)
     assert "r2 is not heard" in told(cruising, "r1")
+
+
+def test_a_stop_to_every_robot_at_once_keeps_the_gaps(cruising):
+    for name in NAMES:
+        cruising[name].order(Stop())
+    until_rest(cruising, 6)
+    assert {cruising[name].status.mode for name in NAMES} == {"stopped"}
+    assert gap(cruising, "r2") == pytest.approx(6.0, abs=0.3)
+    assert gap(cruising, "r3") == pytest.approx(12.0, abs=0.3)
