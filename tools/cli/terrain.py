@@ -47,7 +47,7 @@ def check(
     slopes_only: SlopesOnlyOption = False,
     draw: Annotated[
         Path | None,
-        typer.Option("--draw", "-o", metavar="FILE", help="Draw it: .png, .svg or .pdf."),
+        typer.Option("--draw", metavar="FILE", help="Draw it: .png, .svg or .pdf."),
     ] = None,
     force: ForceOption = False,
     as_json: JsonOption = False,

@@ -52,12 +52,12 @@ def test_it_says_where_and_why(folder):
 def test_a_wide_corridor_has_a_way_round_and_a_narrow_one_none(folder, tmp_path):
     assert "no way round" in check(folder, "--corridor", "1").stdout
     picture = tmp_path / "a.png"
-    result = check(folder, "--corridor", "3", "-o", str(picture))
+    result = check(folder, "--corridor", "3", "--draw", str(picture))
     assert result.exit_code == 0
     assert "m left\nIt can be driven." in result.stdout
     assert picture.read_bytes().startswith(b"\x89PNG")
     with pytest.raises(UserError, match="already exists"):
-        check(folder, "-o", str(picture))
+        check(folder, "--draw", str(picture))
 
 
 def test_an_offset_line_misses_the_pit_and_ground_off_the_raster_blocks(folder):
