@@ -28,8 +28,8 @@ from profiles.schema import Profile
 
 LEAST_SPEED = 0.4  # m/s
 FINE_STEPS, COARSE_STEPS = 10, 10
-BANDWIDTH_BY_LAG = 3.2  # rad/s times the seconds of lag from command to yaw rate
-BANDWIDTH_BY_DISTANCE = 3.2  # rad a wheelbase, which is what limits it at low speed
+BANDWIDTH_BY_LAG = 3.1  # rad/s times the seconds of lag from command to yaw rate
+BANDWIDTH_BY_DISTANCE = 2.9  # rad a wheelbase, which is what limits it at low speed
 BANDWIDTH_BY_TRAILER = 2.6  # rad a trailer's length
 HITCH_WEIGHT = 0.35  # of the trailer's sideways error, against the machine's own
 DAMPING = 0.7  # weight of the sideways speed, in units of the bandwidth

@@ -23,6 +23,7 @@ DRIFT_LENGTH = 4.0  # m over which slip that the load does not explain fades
 DRIFT_SIGMA = 0.004  # rad
 COMPLIANCE_SIGMA = 0.016  # rad per m/s²: from firm to wet ground
 COMPLIANCE_LENGTH = 11.0  # m in which the ground may change that much
+USUAL_LOAD = 1.2  # m/s²
 COMPLIANCE_RANGE = (0.001, 0.12)
 POSITION_SIGMA = 0.012  # m, RTK fixed
 VELOCITY_SIGMA = 0.03  # m/s
@@ -132,6 +133,8 @@ class PoseFilter(Struct):
         transition[DRIFT, DRIFT] = exp(-metres / DRIFT_LENGTH)
         covariance = transition @ self.covariance @ transition.T
         room = max(1 - covariance[COMPLIANCE, COMPLIANCE] / COMPLIANCE_SIGMA**2, 0.0)
+        # Under a heavy load the same wander would be a large slip, and would shake the steering.
+        room *= (USUAL_LOAD / max(abs(self.load), USUAL_LOAD)) ** 2
         position_noise = 0.003**2 * seconds + 0.005**2 * metres
         self.covariance = covariance + np.diag(
             [
