@@ -1,28 +1,42 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Byte code is made on first use: compiling all of SciPy beforehand takes longer than the download.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 
-.PHONY: demo test install
+.PHONY: demo install test lint types pytest test-alone
 
 demo: .venv/installed
 	$(BIN)/fieldflock demo
 
+install: .venv/installed
+
 test: .venv/installed-dev
+	$(MAKE) --no-print-directory lint
+	$(MAKE) --no-print-directory --jobs 2 --output-sync=target types pytest
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 3 --dist worksteal
 
-install: .venv/installed
+types: .venv/installed-dev
+	$(BIN)/mypy
+
+pytest: .venv/installed-dev
+	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not alone'
+
+# Several daemons, or a lidar, in real time: beside other tests they would run late, and stop.
+test-alone: .venv/installed-dev
+	$(BIN)/pytest -q -m alone
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldflock needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) '.[elevation,lidar,horizon]'
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	touch .venv/installed $@

@@ -14,6 +14,7 @@ from tests.daemon.test_team_on_the_bench import FIELDFLOCK, call, free_ports
 from tools.client import Robot
 
 
+@pytest.mark.alone
 def test_three_ploughs_sweep_a_network_through_a_restart_of_the_centre(tmp_path):
     pytest.importorskip("casadi")
     profile = tmp_path / "patient.toml"

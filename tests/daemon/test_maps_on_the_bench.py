@@ -21,6 +21,7 @@ from tools.sim.scenarios import field_with
 __all__ = ["endpoint"]
 
 
+@pytest.mark.alone
 def test_it_stops_short_of_a_wall_that_only_the_lidar_sees(endpoint, tmp_path):
     profile = load_profile("aroco-lidar")
     scenario = replace(short(straight(14, 1.5)), ground=field_with(Block((7, 7.3), (-9, 9), 1.0)))
