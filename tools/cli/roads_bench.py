@@ -9,9 +9,8 @@ from tools.bench.folder import new_run_folder, write_roads
 from tools.bench.roads import Yard, coverage_percent
 from tools.bench.team import TeamBench
 from tools.cli import bench_console as console
-from tools.cli.terminal import plain
+from tools.cli.team_bench import offer_daemons, with_faults
 from tools.sim.airport_layout import YARD
-from tools.sim.injections import parse_fault
 from tools.sim.proximity import proximity
 
 
@@ -25,23 +24,13 @@ def run_roads_bench(
 ) -> None:
     require_casadi()
     yard = Yard.of(profile or "plough")
-    members = {member.name: member for member in yard.members}
-    for name, text in (console.aimed(each, list(members)) for each in faults):
-        console.check_possible(fault := parse_fault(text), not no_daemon, relayed=False)
-        members[name] = replace(members[name], faults=(*members[name].faults, fault))
-    team, began = TeamBench(replace(yard, members=tuple(members.values())), endpoint), False
+    members = with_faults(yard.members, faults, no_daemon)
+    team, began = TeamBench(replace(yard, members=members), endpoint), False
     with console.until_interrupted() as stack:
         stack.enter_context(team)
         print(f"Simulated vehicles, roads: {YARD.summary}", flush=True)
         run = new_run_folder(folder)
-        if no_daemon:
-            print("Start the daemons with:")
-            console.print_calls(
-                [["run", *each, "--state-dir", str(run / n)] for n, each in team.options.items()]
-            )
-        else:
-            team.start_daemons(run)
-            print(plain(f"The daemons log to {run}."))
+        offer_daemons(team, run, no_daemon)
         call = [
             "centre",
             str(write_roads(folder, YARD.geojson())),

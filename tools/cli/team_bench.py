@@ -13,7 +13,7 @@ from tools.cli.terminal import plain
 from tools.report.page import Table
 from tools.sim.injections import parse_fault
 from tools.sim.proximity import proximity
-from tools.sim.team_scenarios import TeamScenario
+from tools.sim.team_scenarios import Member, TeamScenario
 from tools.sim.team_scoring import traces_of, track_of
 
 
@@ -25,34 +25,45 @@ def run_team_bench(
     no_daemon: bool,
     faults: list[str],
 ) -> None:
-    members = {member.name: member for member in scenario.members}
-    for name, text in (console.aimed(each, list(members)) for each in faults):
-        console.check_possible(fault := parse_fault(text), not no_daemon, relayed=False)
-        members[name] = replace(members[name], faults=(*members[name].faults, fault))
-    team = TeamBench(replace(scenario, members=tuple(members.values())), endpoint)
+    team = TeamBench(
+        replace(scenario, members=with_faults(scenario.members, faults, no_daemon)), endpoint
+    )
     run = None
     with console.until_interrupted() as stack:
         stack.enter_context(team)
         print(plain(f"Simulated vehicles, {scenario.name}: {scenario.summary}"), flush=True)
         run = new_run_folder(folder)
-        if no_daemon:
-            print("Start the daemons with:")
-            console.print_calls(
-                [["run", *each, "--state-dir", str(run / n)] for n, each in team.options.items()]
-            )
-        else:
-            team.start_daemons(run)
-            for name, place in team.endpoints.items():
-                print(plain(f"{name} listens on {place}, and logs to {team.daemons[name].log}."))
+        offer_daemons(team, run, no_daemon)
         # Only now: a bench that found its endpoints taken must leave the other one's files alone.
         _suggest(team, folder)
         console.watch(
             team.benches, team.daemons, lambda: _truth(team), duration_s, scenario.by_hand
         )
-    if run and len(team.benches) == len(members):
+    if run and len(team.benches) == len(scenario.members):
         _sum_up(team)
         print("To plot the gaps:")
-        console.print_calls([["report", *(str(run / name) for name in members)]])
+        console.print_calls([["report", *(str(run / name) for name in team.benches)]])
+
+
+def with_faults(team: tuple[Member, ...], faults: list[str], no_daemon: bool) -> tuple[Member, ...]:
+    members = {member.name: member for member in team}
+    for name, text in (console.aimed(each, list(members)) for each in faults):
+        console.check_possible(fault := parse_fault(text), not no_daemon, relayed=False)
+        members[name] = replace(members[name], faults=(*members[name].faults, fault))
+    return tuple(members.values())
+
+
+def offer_daemons(team: TeamBench, run: Path, no_daemon: bool) -> None:
+    """Starts them, or says how to."""
+    if no_daemon:
+        print("Start the daemons with:")
+        console.print_calls(
+            [["run", *each, "--state-dir", str(run / n)] for n, each in team.options.items()]
+        )
+        return
+    team.start_daemons(run)
+    for name, place in team.endpoints.items():
+        print(plain(f"{name} listens on {place}, and logs to {team.daemons[name].log}."))
 
 
 def _suggest(team: TeamBench, folder: Path) -> None:
