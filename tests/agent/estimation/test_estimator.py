@@ -125,3 +125,11 @@ def test_repeated_and_backlogged_fixes_are_not_used_while_moving():
     assert clock.prompt_arrival(replace(first, time=5.1), False) is None
     assert clock.prompt_arrival(fix(6.2, 100.2), False) is None
     assert clock.prompt_arrival(fix(6.3, 100.3), True) == 6.3
+
+
+def test_the_learnt_latency_does_not_creep_on_a_long_straight(aroco):
+    robot = started(scenario_of(straight(200, 2), quirks=Quirks(odometry_noise_m_s=0.02)), aroco)
+    robot.run_for(15)
+    before = robot.status.learnt.gnss_latency_s
+    robot.run_for(60)
+    assert robot.status.learnt.gnss_latency_s == pytest.approx(before, abs=0.01)
