@@ -19,6 +19,7 @@ MAX_SAMPLES = 2_500_000
 MIN_STEP, MAX_STEP = 0.001, 1.0  # m between samples
 MAX_JOIN_GAP = 0.25  # m
 MAX_JOIN_ANGLE = 20.0  # degrees
+MAX_JOIN_STRAY = 0.3  # m
 HITCH_SHARE = 0.85  # of the jack-knife limit; the rest is for corrections
 MAX_HITCH_JUMP = radians(25)  # from the angle that a leg arrives with to the one that reverse needs
 ROW_BYTES = 8 * len(COLUMNS)
@@ -41,7 +42,7 @@ def check_route(route: Route, profile: Profile, offset_m: float = 0.0, point: st
         curve = Curve(leg)
         _check_numbers(curve, start)
         fault = (
-            (_bad_join(before, curve) if before else None)
+            (_bad_join(before, curve, profile) if before else None)
             or _inconsistency(curve)
             or (_too_tight(curve, profile, offset_m) if point == "axle" else None)
         )
@@ -101,17 +102,27 @@ def _check_numbers(curve: Curve, start: float) -> None:
         raise UserError(f"At {along:.1f} m along the path a number is not finite or is too large.")
 
 
-def _bad_join(before: Curve, after: Curve) -> tuple[int, str] | None:
+def _bad_join(before: Curve, after: Curve, profile: Profile) -> tuple[int, str] | None:
     end, start = before.rows[-1], after.rows[0]
     gap = hypot(start[EAST] - end[EAST], start[NORTH] - end[NORTH])
     if gap > MAX_JOIN_GAP:
         return 0, f"a leg starts {gap:.2f} m from where the last one ends"
     flip = pi if before.direction != after.direction else 0.0
-    angle = abs(degrees(wrap(start[COURSE] - end[COURSE] + flip)))
+    kink = wrap(start[COURSE] - end[COURSE] + flip)
+    angle = abs(degrees(kink))
     if angle > MAX_JOIN_ANGLE:
         return 0, (
             f"the machine would have to turn {angle:.0f}° on the spot between two legs. "
             "Check the signs of the speeds"
+        )
+    # The kink is steered out with what lock the next leg leaves spare on that side.
+    bend = float(after.sample(np.linspace(0.0, 2.0, 5))[:, CURVATURE].mean())
+    spare = max(profile.max_curvature - bend * np.sign(kink), 0.02)
+    if kink**2 / (2 * spare) > MAX_JOIN_STRAY:
+        return 0, (
+            f"the turn is too tight for the machine, whose least radius is "
+            f"{1 / profile.max_curvature:.2f} m: it would leave this stop point {angle:.0f}° off "
+            f"the next leg, and would stray {kink**2 / (2 * spare):.1f} m"
         )
     return None
 

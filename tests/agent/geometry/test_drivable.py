@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -80,3 +82,15 @@ def test_a_damaged_sample_is_found(aroco, column, value, message):
 def test_a_malformed_route_is_refused(aroco, origin, legs, message):
     with pytest.raises(UserError, match=message):
         check_route(Route(origin, legs), aroco)
+
+
+@pytest.mark.parametrize(("side", "refused"), [(1, True), (-1, False)])
+def test_a_kink_at_a_stop_point_needs_spare_steering_on_its_own_side(aroco, side, refused):
+    along, bend = np.arange(31) * 0.1, 0.37
+    out = np.column_stack([along - 3, 0 * along, 0 * along, 0 * along, 1 + 0 * along])
+    course = np.pi + side * 0.17 + bend * along
+    east, north = np.sin(course) - np.sin(course[0]), np.cos(course[0]) - np.cos(course)
+    back = np.column_stack([east / bend, north / bend, course, bend + 0 * along, 1 + 0 * along])
+    route = Route(Origin(46, 3), (make_leg(1, 0.1, out), make_leg(-1, 0.1, back)))
+    with pytest.raises(UserError, match="would stray") if refused else nullcontext():
+        assert check_route(route, aroco) is None

@@ -12,6 +12,7 @@ from pyproj import Geod
 from agent.geometry.curve import SPEED, Curve
 from agent.geometry.fitting import fit_route
 from profiles.errors import UserError
+from profiles.loader import override
 from tests.tools.formats.saved import GLOBAL, gga, rmc, traj
 from tools.formats.boundaries import read_boundary
 from tools.formats.paths import read_waypoints
@@ -246,4 +247,7 @@ def test_a_real_field_agrees_with_the_kml_that_agopengps_wrote_of_it(shared):
 
 def test_a_real_path_whose_speeds_change_sign_late(shared, aroco):
     path = read_waypoints(shared / "paths" / "cezeaux_line.traj")
-    assert legs(fit_route(path, aroco)) == pytest.approx([35.9, -1.5, 30.8], abs=0.1)
+    nimble = override(aroco, {"steering.max_angle_deg": 30})
+    assert legs(fit_route(path, nimble)) == pytest.approx([35.9, -1.5, 30.8], abs=0.1)
+    with pytest.raises(UserError, match="too tight for the machine"):  # its radius is 2.3 m
+        fit_route(path, aroco)
