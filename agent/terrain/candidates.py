@@ -92,7 +92,8 @@ def lay_out(
 ) -> Ways:
     """`held` is the first row. `stray` is how far the machine really is to the left of it."""
     first = 2 * round((distance - BEHIND) / SPACING / 2)
-    distances = SPACING * np.arange(first, first + ceil((reach + BEHIND) / SPACING))
+    count = ceil((reach + BEHIND) / SPACING)
+    distances: Array = SPACING * np.arange(first, first + count, dtype=np.float64)
     here = int(np.searchsorted(distances, distance))
     aside, slope = np.empty((2, 1 + len(others), len(distances)))
     aside[:], slope[:], _ = held.sample(distances)

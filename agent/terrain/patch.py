@@ -50,7 +50,8 @@ class Patch:
 
     def nearest(self, column: Floats, row: Floats) -> NDArray[np.int32]:
         """The index into any layer of the node nearest to each place."""
-        return (row + 0.5).astype(np.int32) * self._width + (column + 0.5).astype(np.int32)
+        first: NDArray[np.int32] = (row + 0.5).astype(np.int32) * self._width
+        return first + (column + 0.5).astype(np.int32)
 
     def highest(self, column: Floats, row: Floats) -> Floats:
         """Of the nine nodes round each place; NaN if any is unknown."""

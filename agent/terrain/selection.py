@@ -162,7 +162,7 @@ def costs(
     # line. Nor does it turn back before it has seen that the way back is clear.
     back = ways.targets == 0
     pointless = alike & np.where(hopeful, back & (clear < (sight or 0.0)), ~back)
-    return np.where(pointless, np.maximum(total, total[0]), total)
+    return np.asarray(np.where(pointless, np.maximum(total, total[0]), total))
 
 
 class Mood(NamedTuple):

@@ -61,7 +61,7 @@ def test_a_kerb_is_crossed_at_a_fifth_of_a_metre_a_second():
 
 
 def test_a_smooth_ridge_met_at_speed_pitches_it_at_about_the_limit():
-    run = drive(Ridge(16, 1.5, 0.15), length=22, speed=3.5)
+    run = drive(Ridge(14, 1.5, 0.15), length=18, speed=3.5)
     assert run.figures.top_speed_m_s > 2.5
     assert 9 < run.result.terrain.pitch_rate_max_deg_s < 12.5
 
@@ -81,7 +81,7 @@ def test_a_hollow_is_passed_at_five_metres_a_second_in_one_move_out_and_one_back
 
 
 def test_it_stops_before_a_side_slope_passes_the_limit():
-    run = named("steepening", parked_along_m=16.5, must_stop_within_m=20.0)
+    run = named("steepening", parked_along_m=21.5, must_stop_within_m=15.0)
     assert 19 < run.result.terrain.roll_max_deg < 23
     assert "side slope" in run.result.stop_reason
 
@@ -128,38 +128,49 @@ def test_a_stop_far_out_in_the_corridor_can_be_resumed_from_a_snapshot():
             robot.order(Resume())
             robot.tick()
 
-    run = drive(Mound(14, 0, 1.6, -0.6), length=26, each_tick=interrupt)
+    run = drive(Mound(14, 0, 1.6, -0.6), length=24, each_tick=interrupt)
     assert stopped[0] > 2.2
     assert run.result.as_expected
 
 
 def test_in_reverse_it_goes_round_too():
-    run = drive(Mound(-11, 0.2, 0.6, 0.7), length=20, speed=-1.5)
+    run = drive(Mound(-11, 0.2, 0.6, 0.7), length=18, speed=-1.5)
     assert run.result.as_expected
     assert run.result.terrain.clearance_m > 0.1
 
 
-def test_a_trailer_is_not_dragged_over_what_the_machine_avoided():
-    wide = override(load_profile("aroco-trailer"), {"trailer.width_m": 2.2})
-    run = drive(replace(ROCK, east=14), length=26, machine=wide)
-    assert run.result.as_expected
-    assert run.result.terrain.clearance_m > 0.1  # to the rock's foot, which lies outside its step
-    # The path's end is in sight beside the rock, and must not hurry it back into the margin.
-    assert len(changes(run)) == 2
-    assert min(mark.truth.speed for mark in run.marks if 13 < mark.along_m < 17) > 1.3
-
-
-@pytest.mark.parametrize(("left", "through"), [(8.0, True), (2.3, False)])
-def test_it_does_not_go_round_on_the_side_of_the_geofence(left, through):
+def fenced(left):
     fence = make_fence([np.array([[-9, -2.3], [40, -2.3], [40, left], [-9, left]])])
-    run = drive(ROCK, fence=fence, quirks=Quirks(dual_antenna=True))
-    assert run.result.completed == through
-    assert min(mark.lateral_m for mark in run.marks) > -0.1
-    assert through or "beside it is the geofence" in run.outcome
+    return {"fence": fence, "quirks": Quirks(dual_antenna=True)}
+
+
+@pytest.fixture(scope="module")
+def towing():
+    """The shorter way round is to the right, where the fence is."""
+    wide = override(load_profile("aroco-trailer"), {"trailer.width_m": 2.2})
+    return drive(replace(ROCK, east=14), length=26, machine=wide, **fenced(8.0))
+
+
+def test_a_trailer_is_not_dragged_over_what_the_machine_avoided(towing):
+    assert towing.result.as_expected
+    assert towing.result.terrain.clearance_m > 0.1  # to the rock's foot, outside its step
+
+
+def test_the_end_of_the_path_does_not_hurry_a_trailer_back_into_the_margin(towing):
+    assert len(changes(towing)) == 2
+    assert min(mark.truth.speed for mark in towing.marks if 13 < mark.along_m < 17) > 1.3
+
+
+def test_it_does_not_go_round_on_the_side_of_the_geofence(towing):
+    hemmed = drive(ROCK, parked_along_m=3.5, **fenced(2.3))
+    assert towing.result.completed
+    assert not hemmed.result.completed
+    assert min(mark.lateral_m for mark in towing.marks + hemmed.marks) > -0.1
+    assert "beside it is the geofence" in hemmed.outcome
 
 
 def test_it_does_not_call_it_arriving_beside_the_end():
-    run = drive(Mound(11, 0, 0.6, 0.7), length=13)
+    run = drive(Mound(9, 0, 0.6, 0.7), length=11)
     assert fault(run) == "no_way_through"
     assert run.result.terrain.clearance_m > 0.1
 

@@ -30,7 +30,7 @@ def team(length, slots, obstacle):
 
 
 def test_three_robots_go_round_a_rock_and_the_shape_comes_back():
-    run, result = team(44, [(6, 0), (12, 0)], Mound(22, 0.2, 0.6, 0.7))
+    run, result = team(42, [(6, 0), (12, 0)], Mound(22, 0.2, 0.6, 0.7))
     assert result.as_expected
     assert result.obstacle_clearance_m > 0.1
     for trace in run.traces():
@@ -40,15 +40,15 @@ def test_three_robots_go_round_a_rock_and_the_shape_comes_back():
 
 
 def test_the_leader_waits_for_a_wingman_that_slows_for_its_own_kerb():
-    run, result = team(15, [(3, -7)], Block((9, 50), (-50, -2), 0.1, crossable=True))
+    run, result = team(12, [(3, -7)], Block((7, 50), (-50, -2), 0.1, crossable=True))
     leader, wingman = run.traces()
     assert result.as_expected
-    assert leader.speed[np.abs(wingman.along - 8.4) < 0.3].max() < 0.45
+    assert leader.speed[np.abs(wingman.along - 6.4) < 0.3].max() < 0.45
     assert np.abs(wingman.gap_error).max() < 1.2
 
 
 def test_it_takes_the_long_way_round_rather_than_enter_a_peers_lane():
-    run, result = team(24, [(2, -2.6)], Mound(14, 0.4, 0.6, 0.7))
+    run, result = team(22, [(2, -2.6)], Mound(14, 0.4, 0.6, 0.7))
     leader, wingman = run.traces()
     assert result.as_expected
     assert leader.lateral_error.min() > -0.1

@@ -147,7 +147,7 @@ def test_without_scans_a_job_that_uses_them_stops(profile, covered):
 
 
 def test_a_rock_that_the_raster_lacks_is_seen_and_avoided(profile):
-    scenario = replace(find_scenario("new-rock"), course=lay_out(straight(24, 2)), parked_along_m=4)
+    scenario = replace(find_scenario("new-rock"), course=lay_out(straight(22, 2)), parked_along_m=5)
     raster = Surveyed(job_for(scenario, profile).ground)
     assert np.abs(raster.heights(np.arange(10.0, 18, 0.1), np.array(0.2))).max() < 0.05
     run = simulate(scenario, profile)
