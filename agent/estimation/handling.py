@@ -71,7 +71,9 @@ class Handling(Struct):
         self.skew *= exp(-PERIOD / SKEW_TIME)
         if not rows:
             return
-        steered, pulled, loaded, measured = np.mean(rows, axis=0).tolist()
+        steered, pulled, loaded, measured = (
+            sum(column) / len(rows) for column in zip(*rows, strict=True)
+        )
         error = measured - gain * steered - pull * fading[3] * pulled - understeer * loaded
         self.skew += float(error + pull * fading[3] * pulled) * PERIOD
         # While the wheels are swinging, an error in the lag would be taken for all the rest.
@@ -80,7 +82,7 @@ class Handling(Struct):
         step, self.covariance = correct(
             self.covariance, jacobian, np.array([error]), np.array([variance])
         )
-        self.state = np.clip(self.state + step, LOWEST, HIGHEST)
+        self.state = np.minimum(np.maximum(self.state + step, LOWEST), HIGHEST)
         # The lagged part was built with the old offset.
         moved = (float(self.state[0]) - offset) * self.parts[1]
         self.parts = (self.parts[0] + moved, *self.parts[1:])

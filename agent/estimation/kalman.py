@@ -10,6 +10,7 @@ def correct(
 ) -> tuple[Array, Array]:
     """The change of the state and the new covariance, for independent measurements."""
     shared = jacobian @ covariance
-    gain = np.linalg.solve(shared @ jacobian.T + np.diag(variances), shared).T
+    spread = shared @ jacobian.T + np.diag(variances)
+    gain = (shared / spread if len(spread) == 1 else np.linalg.solve(spread, shared)).T
     updated = covariance - gain @ shared
     return gain @ innovation, (updated + updated.T) / 2

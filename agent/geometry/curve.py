@@ -34,15 +34,18 @@ class Curve:
 
     def sample(self, distances: Array) -> Array:
         """Rows interpolated at these distances. Past an end, that end's row."""
-        position = np.clip(distances / self.step, 0, len(self.rows) - 1)
+        position = np.minimum(np.maximum(distances / self.step, 0.0), len(self.rows) - 1)
         index = np.minimum(position.astype(np.intp), len(self.rows) - 2)
         before = self.rows[index]
         rows: Array = before + (position - index)[:, None] * (self.rows[index + 1] - before)
         return rows
 
     def at(self, distance: float) -> list[float]:
-        row: list[float] = self.sample(np.array([distance]))[0].tolist()
-        return row
+        """As `sample`, without numpy's cost for one row."""
+        position = clamp(distance / self.step, 0.0, len(self.rows) - 1)
+        index = min(int(position), len(self.rows) - 2)
+        before, after = self.rows[index : index + 2].tolist()
+        return [a + (position - index) * (b - a) for a, b in zip(before, after, strict=True)]
 
     def match(self, east: float, north: float, near: float) -> Match:
         """The closest point within SEARCH_WINDOW of `near`, so that crossings are not confused."""

@@ -48,7 +48,8 @@ class Offset(Struct, frozen=True):
         return self.target + value, slope / self.length, bend / self.length**2
 
     def at(self, distance: float) -> tuple[float, float, float]:
-        if self.base is None and distance >= self.end:
-            return self.target, 0.0, 0.0
-        value, slope, bend = self.sample(np.array([distance]))
-        return float(value[0]), float(slope[0]), float(bend[0])
+        if distance >= self.end:
+            value, rise, curve = self.base.at(distance) if self.base else (0.0, 0.0, 0.0)
+            return self.target + value, rise, curve
+        values, slopes, bends = self.sample(np.array([distance]))
+        return float(values[0]), float(slopes[0]), float(bends[0])

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.geometry.geodesy import to_plane
+from tests.daemon.fakes import free_endpoint
 from tools.bench.bench import Bench
 from tools.bench.daemon import DaemonProcess
 from tools.bench.folder import write_path
@@ -26,9 +26,7 @@ FIELDFLOCK = [sys.executable, "-c", "from tools.cli.main import main; main()"]
 
 @pytest.fixture
 def endpoint():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    return free_endpoint()
 
 
 def wait_for(condition, within_s=90):

@@ -35,7 +35,7 @@ class Forecast(Struct, frozen=True, kw_only=True):
 
 def forecast(centre: Centre, reports: dict[str, Report]) -> Forecast:
     """Uses the centre up."""
-    ledger, now, steps = centre.ledger, 0.0, []
+    ledger, now, steps = centre.ledger, 0.0, list[Step]()
     ends: dict[str, float] = {}
     centre.step(now, reports)
     # From here on the ledger has the places, and the robots only say how their jobs stand.

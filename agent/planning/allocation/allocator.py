@@ -236,7 +236,7 @@ class Round:
         if self._scene.errands.get(plough.name, 0) >= MOST_ERRANDS:
             return False
         traffic, waits = traffic or self.traffic, False
-        for journey in traffic.to_bays(plough, avoid, near and near.goal)[:_PLANS_TRIED]:
+        for journey in traffic.to_bays(plough, avoid, near.goal if near else None)[:_PLANS_TRIED]:
             if near and abs(journey.goal - near.goal) > GATHERS_WITHIN_M / 2:
                 continue
             if (area := traffic.area([journey], Polygon())) is None:

@@ -68,6 +68,6 @@ def test_the_verb_prints_parts_and_fails_on_a_miss(monkeypatch):
     printed = json.loads(failed.stdout)
     assert (printed["misses"], printed["parts"]["good"][0]["at_s"]) == (["Too far."], 4)
     assert json.loads((SAMPLES / "benchmark-1.json").read_text()).keys() <= printed.keys()
-    assert "formation" in run().stdout
+    assert "formation" in run("--help").stdout
     assert "formation" in str(run("formations").exception)
     assert "good, bad" in str(run("mine", "--only", "ugly").exception)

@@ -69,6 +69,9 @@ def test_it_finds_the_baud_rate(monkeypatch):
     sentences = encode_nmea(Fix(0.0, epoch=0.0, lat=45.0, lon=3.0, kind="single"))
     with closing(Port()) as port, closing(Port()) as silent:
         line, ending = os.open(port.path, os.O_RDONLY | os.O_NOCTTY), threading.Event()
+        settings = termios.tcgetattr(line)
+        settings[4] = settings[5] = termios.B9600  # a new pseudo-terminal is at 38400 already
+        termios.tcsetattr(line, termios.TCSANOW, settings)
 
         def speak():
             while not ending.wait(0.02):
