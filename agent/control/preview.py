@@ -21,7 +21,7 @@ from agent.control.tracking import Tracking
 from agent.estimation.estimate import Estimate
 from agent.estimation.handling import yaw_lag
 from agent.estimation.period import PERIOD
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, changes, totals
 from agent.geometry.lane import Lane
 from agent.geometry.train import Towed
 from profiles.schema import Profile
@@ -33,6 +33,7 @@ BANDWIDTH_BY_DISTANCE = 2.9  # rad a wheelbase, which is what limits it at low s
 BANDWIDTH_BY_TRAILER = 2.6  # rad a trailer's length
 HITCH_WEIGHT = 0.35  # of the trailer's sideways error, against the machine's own
 DAMPING = 0.7  # weight of the sideways speed, in units of the bandwidth
+_DIFFERENCES = np.eye(FINE_STEPS + COARSE_STEPS) - np.eye(FINE_STEPS + COARSE_STEPS, k=-1)
 
 
 def steer(
@@ -62,9 +63,9 @@ def steer(
     whole, part = divmod(actuator.dead_time, PERIOD)
     sent = actuator.commands[: int(whole) + 1][::-1]
     steps = np.array([part] + [PERIOD] * (int(whole) + FINE_STEPS) + [coarse] * COARSE_STEPS)
-    times = np.concatenate([[0.0], np.cumsum(steps)])
+    times = totals(steps)
     speeds = _speeds_ahead(times[1:] - steps / 2, speed, lane, limits, profile)
-    travel = np.concatenate([[0.0], np.cumsum(speeds * steps)])
+    travel = totals(speeds * steps)
     rates = dynamics(steps, speeds, travel, tracking, lane, estimate, profile)
     if trailer and towed:
         rates = with_trailer(
@@ -95,11 +96,11 @@ def steer(
     states = np.empty((1 + free, *state.shape))
     states[0] = state
     for index, transition in enumerate(transitions[len(sent) :]):
-        state[COMMAND, index : index + 2] = 0.0, 1.0
-        state = states[index + 1] = transition @ state
+        state[COMMAND, index], state[COMMAND, index + 1] = 0.0, 1.0
+        state = transition.dot(state, out=states[index + 1])
 
     lateral, roots = states[:, LATERAL], np.sqrt(steps[len(sent) :])[:, None]
-    errors = [lateral[1:] * roots, np.diff(lateral, axis=0) / roots * DAMPING / bandwidth]
+    errors = [lateral[1:] * roots, changes(lateral) / roots * DAMPING / bandwidth]
     if trailer and towed and not towed.leads:
         reached = travel[len(sent) + 1 :]
         states[1:, HITCH, 0] -= np.interp(reached, lane.travel, towed.hitch)
@@ -110,7 +111,7 @@ def steer(
     plan = _solve(
         np.vstack(errors),
         smoothness,
-        np.diff(issued),
+        changes(issued),
         tangent(actuator.commands[0]),
         (tangent(-limit), tangent(limit)),
         profile.steering.max_rate,
@@ -135,18 +136,16 @@ def _solve(
     max_rate: float,
 ) -> float:
     """The first of the commands that least offend, within the steering's angle and rate."""
-    size = len(intervals)
-    differences = np.eye(size) - np.eye(size, k=-1)
-    weighted = differences.T / intervals
-    expected = np.zeros(size)
+    weighted, products = _DIFFERENCES.T / intervals, errors.T @ errors
+    expected = np.zeros(len(intervals))
     expected[0] = last
-    accuracy, accuracy_target = errors[:, 1:].T @ errors[:, 1:], -errors[:, 1:].T @ errors[:, 0]
-    effort, effort_target = weighted @ differences, weighted @ expected
+    accuracy, accuracy_target = products[1:, 1:], -products[1:, 0]
+    effort, effort_target = weighted @ _DIFFERENCES, expected / intervals
     for _ in range(6):
         hessian = accuracy + smoothness * effort
         plan = _bounded(hessian, accuracy_target + smoothness * effort_target, *bounds)
         # A steering that hits its rate limit lags more and the loop weaves: ask for less instead.
-        if np.abs((differences @ plan - expected) / intervals).max() < 0.7 * max_rate:
+        if np.abs((_DIFFERENCES @ plan - expected) / intervals).max() < 0.7 * max_rate:
             break
         smoothness *= 4
     return float(plan[0])
@@ -155,6 +154,8 @@ def _solve(
 def _bounded(hessian: Array, target: Array, low: float, high: float) -> Array:
     """Pins the commands that pass a bound and solves for the rest, a few times over."""
     plan: Array = np.asarray(np.linalg.solve(hessian, target), dtype=np.float64)
+    if low <= plan.min() and plan.max() <= high:
+        return plan
     loose = np.ones(len(plan), dtype=bool)
     for _ in range(4):
         outside = (plan < low) | (plan > high)

@@ -18,7 +18,7 @@ from agent.estimation.estimate import Estimate
 from agent.estimation.handling import PULL_LENGTH, yaw_lag
 from agent.estimation.motion import GRAVITY
 from agent.estimation.pose_filter import COMPLIANCE_RANGE, DRIFT_LENGTH, slip_lag
-from agent.geometry.arrays import Array, clamp
+from agent.geometry.arrays import Array, changes, clamp
 from agent.geometry.lane import Lane
 from agent.geometry.train import Towed
 from profiles.schema import Profile, Trailer
@@ -67,7 +67,7 @@ def dynamics(
     rates[:, WHEEL, WHEEL] = rates[:, INNER, INNER] = -steering
     rates[:, WHEEL, INNER] = rates[:, INNER, COMMAND] = steering
     rates *= steps[:, None, None]
-    rates[:, ANGLE, ONE] = -np.diff(course)
+    rates[:, ANGLE, ONE] = -changes(course)
     return rates
 
 
@@ -97,8 +97,8 @@ def with_trailer(
     rates[:, HITCH, ONE] -= runs * (direction * sine + estimate.trailer_slide) / length
     rates[:, HITCH, ONE] -= rates[:, HITCH, HITCH] * about
     if towed.leads:
-        rolled = np.diff(np.interp(travel, lane.travel, towed.lane.travel))
-        bend = np.diff(np.interp(travel, lane.travel, towed.lane.course))
+        rolled = changes(np.interp(travel, lane.travel, towed.lane.travel))
+        bend = changes(np.interp(travel, lane.travel, towed.lane.course))
         # A trailer that is folded further rolls less far, and meets less of the bend.
         less = bend * np.tan(np.clip(planned, -1.2, 1.2))
         rates[:, ANGLE] = rates[:, HITCH]

@@ -9,7 +9,7 @@ from math import exp, sqrt
 
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, changes
 from agent.geometry.lane import Lane
 from profiles.schema import Drive, Profile
 
@@ -49,8 +49,8 @@ def speed_limits(lane: Lane, cap: float | Array, profile: Profile) -> Array:
     """What the path, its bends and the cap allow, with room to brake for what comes after."""
     bend = np.abs(lane.curvature) + 1e-9
     grip = np.sqrt(profile.control.max_lateral_acceleration_m_s2 / bend)
-    swing = np.abs(np.diff(np.arctan(profile.body.wheelbase_m * lane.curvature))) + 1e-9
-    steering = STEERING_RATE_SHARE * profile.steering.max_rate * np.diff(lane.travel) / swing
+    swing = np.abs(changes(np.arctan(profile.body.wheelbase_m * lane.curvature))) + 1e-9
+    steering = STEERING_RATE_SHARE * profile.steering.max_rate * changes(lane.travel) / swing
     limits = np.minimum(np.minimum(lane.speed, cap), grip)
     limits[1:] = np.minimum(limits[1:], np.maximum(steering, 0.3))
     room = 2 * BRAKING_SHARE * profile.drive.max_braking_m_s2 * lane.travel

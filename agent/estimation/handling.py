@@ -21,8 +21,10 @@ from profiles.schema import Profile
 PULL_LENGTH = 1.5  # m
 PULL_SIGMA = 0.004
 SKEW_TIME = 0.5  # s: by then the fixes have shown the slip itself
-LOWEST = (-0.2, 0.7, -0.02, -0.2)
-HIGHEST = (0.2, 1.3, 0.04, 0.2)
+WANDER = np.array([5e-4**2, 1e-3**2, 3e-4**2, 2 * PULL_SIGMA**2 / PULL_LENGTH])  # variance a metre
+MOST_VARIANCE = np.array([0.03, 0.04, 0.004, 1.0]) ** 2
+LOWEST = np.array([-0.2, 0.7, -0.02, -0.2])
+HIGHEST = np.array([0.2, 1.3, 0.04, 0.2])
 
 
 def yaw_lag(compliance: float, speed: float) -> float:
@@ -63,11 +65,10 @@ class Handling(Struct):
         change = abs(steered - self.parts[0])
         self.parts = steered, pulled, loaded
         fading = np.array([1.0, 1.0, 1.0, exp(-metres / PULL_LENGTH)])
-        wander = np.array([5e-4**2, 1e-3**2, 3e-4**2, 2 * PULL_SIGMA**2 / PULL_LENGTH])
-        room = np.diag(self.covariance) < np.array([0.03, 0.04, 0.004, 1.0]) ** 2
+        room = self.covariance.diagonal() < MOST_VARIANCE
         self.state = self.state * fading
-        self.covariance = self.covariance * np.outer(fading, fading)
-        self.covariance += np.diag(wander * room * metres)
+        self.covariance = self.covariance * (fading[:, None] * fading)
+        self.covariance.flat[::5] += WANDER * room * metres
         self.skew *= exp(-PERIOD / SKEW_TIME)
         if not rows:
             return

@@ -30,6 +30,7 @@ VELOCITY_SIGMA = 0.03  # m/s
 HEADING_SIGMA = 0.01  # rad, two antennas
 GYRO_SIGMA = 0.006  # rad/s, one sample
 SURPRISE = 0.06  # m of innovation that noise does not explain: the wheels spin or are dragged
+_IDENTITY = np.eye(8)
 
 
 class Observation(Struct, frozen=True):
@@ -124,7 +125,7 @@ class PoseFilter(Struct):
                 at_rest.append(sample.rates[2])
         east, north = state[EAST] - east, state[NORTH] - north
         sideways = np.array(_turn((yaw + state[YAW]) / 2, 0.0, metres))
-        transition = np.eye(8)
+        transition = _IDENTITY.copy()
         transition[:2, YAW] = -north, east
         transition[:2, SCALE] = east / state[SCALE], north / state[SCALE]
         transition[:2, COMPLIANCE] = -self.load * sideways
@@ -136,7 +137,8 @@ class PoseFilter(Struct):
         # Under a heavy load the same wander would be a large slip, and would shake the steering.
         room *= (USUAL_LOAD / max(abs(self.load), USUAL_LOAD)) ** 2
         position_noise = 0.003**2 * seconds + 0.005**2 * metres
-        self.covariance = covariance + np.diag(
+        self.covariance = covariance
+        covariance.flat[::9] += np.array(
             [
                 position_noise,
                 position_noise,
@@ -152,7 +154,7 @@ class PoseFilter(Struct):
         )
         if at_rest:
             error = sum(at_rest) / len(at_rest) - state[GYRO_BIAS]
-            self._apply([np.eye(8)[GYRO_BIAS]], [error], [GYRO_SIGMA**2 / len(at_rest)])
+            self._apply([_IDENTITY[GYRO_BIAS]], [error], [GYRO_SIGMA**2 / len(at_rest)])
 
     def lever_arm(self, profile: Profile) -> tuple[float, float]:
         """From the controlled point to the antenna, east and north."""

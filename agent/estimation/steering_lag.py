@@ -23,6 +23,7 @@ MEMORY = 0.998  # a tick: about a minute of driving
 class _Bank(NamedTuple):
     dead_time: Array
     time_constant: Array
+    share: Array  # of its way that each lag goes in a substep
     prior: Array  # cost of each model before any data
     delay_weights: Array  # [substep, model, past command]: the mean delayed command
 
@@ -37,7 +38,9 @@ def _bank(lag: float) -> _Bank:
     issued = -PERIOD * np.arange(HISTORY)
     overlap = np.minimum(start + substep, issued + PERIOD) - np.maximum(start, issued)
     prior = 1e-4 * (np.log(ratio) ** 2 + (dead_share - 0.3) ** 2)
-    return _Bank(dead_time, (lag * ratio - dead_time) / 2, prior, overlap.clip(0) / substep)
+    time_constant = (lag * ratio - dead_time) / 2
+    share = 1 - np.exp(-substep / time_constant)
+    return _Bank(dead_time, time_constant, share, prior, overlap.clip(0) / substep)
 
 
 class Actuator(Struct, frozen=True):
@@ -78,15 +81,14 @@ class SteeringLag(Struct):
         """`command` has been in force for the last tick, in which `feedback` was read."""
         bank, substep = _bank(profile.steering.lag_s), PERIOD / SUBSTEPS
         self.commands = np.concatenate([[command], self.commands[:-1]])
-        share = 1 - np.exp(-substep / bank.time_constant)
         most = profile.steering.max_rate * substep
-        mean = np.zeros_like(self.angle)
+        angles = -self.angle / 2  # summed by the trapezoid rule
         for delayed in bank.delay_weights @ self.commands:
-            inner_step = share * (delayed - self.inner)
-            step = share * (self.inner + inner_step / 2 - self.angle)
-            step = np.minimum(np.maximum(step, -most), most)
-            mean += (self.angle + step / 2) / SUBSTEPS
-            self.inner, self.angle = self.inner + inner_step, self.angle + step
+            inner = self.inner + bank.share * (delayed - self.inner)
+            step = bank.share * ((self.inner + inner) * 0.5 - self.angle)
+            angles += self.angle
+            self.inner, self.angle = inner, self.angle + np.minimum(np.maximum(step, -most), most)
+        mean = (angles + self.angle / 2) / SUBSTEPS
         if not feedback:
             return
         self.residual = sum(feedback) / len(feedback) - mean

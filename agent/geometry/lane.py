@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, changes, totals
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, SPEED, Curve
 from agent.geometry.offset import Offset
 
@@ -38,9 +38,9 @@ def lane_ahead(curve: Curve, offset: Offset, distance: float, reach: float) -> L
     course = rows[:, COURSE] + beyond * rows[:, CURVATURE] + np.arctan2(slope, stretch)
     rate = np.hypot(stretch, slope)
     steps = SPACING * (rate[1:] + rate[:-1]) / 2
-    travel = np.concatenate([[0.0], np.cumsum(steps)])
+    travel = totals(steps)
     travel -= np.interp(distance, distances, travel)
-    bends = np.diff(course) / steps
+    bends = changes(course) / steps
     curvature = np.concatenate([bends[:1], (bends[1:] + bends[:-1]) / 2, bends[-1:]])
     cosine, sine = np.cos(rows[:, COURSE]), np.sin(rows[:, COURSE])
     to_go = float(np.interp(curve.length, distances, travel))
