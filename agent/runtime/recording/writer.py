@@ -10,7 +10,7 @@ from agent.runtime.recording.file import FailedTick, LogFile, Tick, Traffic
 from agent.runtime.recording.folder import LogFolder
 from agent.runtime.recording.format import Opening
 
-LONGEST_FILE_S = 900.0  # a file's index is held in memory until it is closed
+LONGEST_FILE_S = 300.0  # a file's index is held in memory until it is closed
 SYNC_EVERY_S = 10.0
 RETRY_AFTER_S = 5.0
 HEADROOM_BYTES = 1_000_000  # for the next flush and the index
