@@ -16,7 +16,7 @@ from agent.geometry.offset import Offset
 from profiles.schema import Profile
 
 LENGTHS = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0)  # in wheelbases
-LOCK_SHARE = 0.6
+LOCK_SHARE, HITCHED_SHARE = 0.6, 0.25
 NEAR = 0.06  # m and rad: the steering law removes this much sooner than any planned join
 
 
@@ -33,7 +33,7 @@ def plan_approach(
     # A trailer must be swung out and back as well, which takes longer and leaves less steering.
     towed = profile.trailer if hitched else None
     unit = max(profile.body.wheelbase_m, towed.length_m if towed else 0.0)
-    share, tried = LOCK_SHARE / (4 if towed else 1), []
+    share, tried = HITCHED_SHARE if towed else LOCK_SHARE, []
     for wheelbases in LENGTHS:
         length = wheelbases * unit
         offset = Offset(0.0, match.distance, length, excess, slope)

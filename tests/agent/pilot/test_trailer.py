@@ -87,3 +87,10 @@ def test_the_implement_works_only_its_sections_and_never_through_a_stop(aroco, i
     assert worked[0] == pytest.approx(6, abs=0.2)
     assert not any(12.1 < east < 15.8 for east in worked)
     assert worked[-1] < 12 if interruption else worked[-1] == pytest.approx(19.9, abs=0.2)
+
+
+def test_a_trailer_that_points_away_from_its_line_is_on_it_within_ten_metres():
+    scenario = scenario_of(
+        straight(18, -1), point="trailer", parked_left_m=0.3, parked_turned_deg=-5, settling_m=10
+    )
+    assert simulate(scenario, TOWING).figures.lateral_max_m < 0.05
