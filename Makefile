@@ -25,7 +25,7 @@ types: .venv/installed-dev
 pytest: .venv/installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not alone'
 
-# Several daemons, or a lidar, in real time: beside other tests they would run late, and stop.
+# Real-time runs of daemons: beside other tests they could run late, and stop.
 test-alone: .venv/installed-dev
 	$(BIN)/pytest -q -m alone
 

@@ -21,6 +21,7 @@ MACHINES = {
 
 
 @pytest.mark.parametrize("name", MACHINES)
+@pytest.mark.alone
 def test_it_follows_a_short_bend(name, endpoint, tmp_path):  # noqa: F811
     course = lay_out(straight(1.5, 1.4), arc(9, 19, 1.4))
     scenario = Scenario(

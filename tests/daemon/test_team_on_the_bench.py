@@ -34,6 +34,7 @@ def call(*words):
     return done.stdout
 
 
+@pytest.mark.alone
 def test_a_pair_keeps_its_gap_and_its_logs_give_a_report(tmp_path):
     profile, file = tmp_path / "patient.toml", tmp_path / "formation.toml"
     profile.write_text('extends = "aroco"\nsafety.sensor_timeout_s = 1')  # the computer may be busy
