@@ -1,7 +1,6 @@
 """The daemon as a process: the real pilot and devices, signals, the log and the exit code."""
 
 import asyncio
-import gc
 import os
 import signal
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from agent.link.peer_addresses import peer_addresses
 from agent.link.peers import Peers
 from agent.link.server import OperatorServer
 from agent.pilot.pilot import Pilot
+from agent.runtime.collector import Collector
 from agent.runtime.daemon import LOG_FOLDER, Daemon
 from agent.runtime.intake import check_job
 from agent.runtime.log import logging_to_stderr
@@ -62,9 +62,7 @@ def run_daemon(
         daemon.after_failure.append(recorder.failed_tick)
         daemon.warnings += [lambda: recorder.problem, uplink.warning]
         daemon.uplink = uplink.report
-        # What the imports made lives for ever; a collection that walks it would delay a tick.
-        gc.collect()
-        gc.freeze()
+        daemon.after_tick.append(Collector().tick)
         log.info(
             "started",
             name=name,

@@ -68,21 +68,22 @@ class RawBytes(Struct, frozen=True):
 
 def encode(record: object, store: Callable[[bytes], str]) -> bytes:
     """`store` keeps a byte string elsewhere and gives its name: a job's may take 40 MB."""
-
-    def plain(value: Any) -> Any:
-        kind = type(value)
-        if kind is float:
-            return value if isfinite(value) else {FLOAT_KEY: repr(value)}
-        if kind is str:
-            return value if value.isascii() else value.encode(errors="replace").decode()
-        if kind is dict:
-            return {key: plain(item) for key, item in value.items()}
-        if kind is tuple or kind is list:
-            return [plain(item) for item in value]
-        return {BLOB_KEY: store(value)} if kind is bytes else value
-
     tree = msgspec.to_builtins(record, builtin_types=(bytes,), enc_hook=_from_numpy)
-    return msgspec.json.encode(plain(tree))
+    return msgspec.json.encode(_plain(tree, store))
+
+
+def _plain(value: Any, store: Callable[[bytes], str]) -> Any:
+    # Not a closure: one that calls itself is a cycle, and would keep a closed file's index alive.
+    kind = type(value)
+    if kind is float:
+        return value if isfinite(value) else {FLOAT_KEY: repr(value)}
+    if kind is str:
+        return value if value.isascii() else value.encode(errors="replace").decode()
+    if kind is dict:
+        return {key: _plain(item, store) for key, item in value.items()}
+    if kind is tuple or kind is list:
+        return [_plain(item, store) for item in value]
+    return {BLOB_KEY: store(value)} if kind is bytes else value
 
 
 def decode(data: bytes, kind: Any, fetch: Callable[[str], bytes]) -> Any:

@@ -1,5 +1,6 @@
 import asyncio
 import errno
+import gc
 import json
 import shutil
 import threading
@@ -245,3 +246,17 @@ async def test_ticks_go_on_while_the_disk_hangs_and_cancelling_closes(tmp_path, 
     topic, message = list(log.messages())[-1]
     assert topic == "/raw/can_out"
     assert log.decode(message.data, RawBytes) == RawBytes(5.0, [0, 250_000], [3, 1], b"t1\r\xff")
+
+
+def test_a_closed_file_is_let_go_at_once(tmp_path, aroco):
+    """Its index is the largest thing that a long drive makes."""
+    robot = LoggedRobot(tmp_path, aroco, file_mb=0.02)
+    gc.collect()
+    gc.disable()
+    try:
+        robot.set_off().run_for(4.0)
+        alive = [each for each in gc.get_objects() if isinstance(each, LogFile)]
+    finally:
+        gc.enable()
+    assert len(list(tmp_path.glob("*.mcap"))) > 2
+    assert len([each for each in alive if each.path.parent == tmp_path]) == 1

@@ -1,0 +1,32 @@
+import gc
+import weakref
+
+import pytest
+
+from agent.pilot.tick import Inputs
+from agent.runtime.collector import COLLECT_EVERY_S, Collector
+
+
+class Knot:
+    def __init__(self):
+        self.itself = self
+
+
+@pytest.fixture
+def collector():
+    gc.disable()
+    yield Collector()
+    gc.unfreeze()
+    gc.enable()
+
+
+def test_old_garbage_goes_at_the_next_collection_and_no_sooner(collector):
+    collector.tick(Inputs(100.0), None)
+    knot = Knot()
+    gc.collect()  # it is now among the old objects, which only a full collection looks at
+    watched = weakref.ref(knot)
+    del knot
+    collector.tick(Inputs(100.0 + COLLECT_EVERY_S - 0.1), None)
+    assert watched() is not None
+    collector.tick(Inputs(100.0 + COLLECT_EVERY_S), None)
+    assert watched() is None
