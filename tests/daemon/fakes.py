@@ -1,11 +1,10 @@
 """A daemon in a thread, with real sockets and files but a scripted pilot and no devices."""
 
 import asyncio
-import socket
 import struct
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 
 import msgspec
 
@@ -17,6 +16,7 @@ from agent.pilot.tick import Outputs
 from agent.runtime.daemon import Daemon
 from agent.runtime.saved_state import SavedState
 from drivers.readings import Command
+from tools.bench.endpoints import free_endpoint
 
 
 def straight_job(samples=50, name="row.csv", job_id="job-1"):
@@ -38,16 +38,6 @@ def wait_until(condition, limit_s=30):
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.005)
-
-
-def free_endpoint():
-    """The port after it, which a daemon takes for its peers, is free too."""
-    while True:
-        with socket.socket() as probe, socket.socket() as after, suppress(OSError, OverflowError):
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-            after.bind(("127.0.0.1", port + 1))
-            return f"tcp://127.0.0.1:{port}"
 
 
 class FakePilot:

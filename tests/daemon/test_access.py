@@ -15,8 +15,9 @@ from agent.link.keys import KeyFolder
 from agent.link.server import OperatorServer
 from agent.pilot.team.messages import Shape
 from profiles.errors import UserError
-from tests.daemon.fakes import RunningDaemon, free_endpoint, straight_job, wait_until
+from tests.daemon.fakes import RunningDaemon, straight_job, wait_until
 from tests.daemon.keyed import keyed_site, make_folders
+from tools.bench.endpoints import free_endpoint
 from tools.client import KeyRefusedError, NoAnswerError, RefusedError, Robot
 
 ORDERS = [

@@ -10,8 +10,9 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.daemon.fakes import free_endpoint, wait_until
+from tests.daemon.fakes import wait_until
 from tools.bench.bench import Bench
+from tools.bench.endpoints import free_endpoint
 from tools.bench.folder import write_path
 from tools.client import NoAnswerError, RefusedError, Robot
 from tools.sim.course import lay_out, straight

@@ -10,7 +10,8 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from profiles.errors import UserError
-from tests.daemon.test_team_on_the_bench import FIELDFLOCK, call, free_ports
+from tests.daemon.test_team_on_the_bench import FIELDFLOCK, call
+from tools.bench.endpoints import free_ports
 from tools.client import Robot
 
 

@@ -12,9 +12,9 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.geometry.geodesy import to_plane
-from tests.daemon.fakes import free_endpoint
 from tools.bench.bench import Bench
 from tools.bench.daemon import DaemonProcess
+from tools.bench.endpoints import free_endpoint
 from tools.bench.folder import write_path
 from tools.cli.main import build
 from tools.formats.paths import read_waypoints

@@ -12,7 +12,8 @@ import pytest
 from agent.pilot.pilot import Pilot
 from agent.pilot.tick import Event
 from agent.runtime import daemon, process
-from tests.daemon.fakes import FakeDevices, FakePilot, free_endpoint
+from tests.daemon.fakes import FakeDevices, FakePilot
+from tools.bench.endpoints import free_endpoint
 from tools.cli.main import main
 from tools.logs.reader import Log
 

@@ -3,30 +3,19 @@
 import json
 import os
 import re
-import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import pytest
 from typer.testing import CliRunner
 
 from profiles.errors import UserError
+from tools.bench.endpoints import free_ports
 from tools.cli.main import build
 
 FIELDFLOCK = [sys.executable, "-c", "from tools.cli.main import main; main()"]
-
-
-def free_ports(count):
-    while True:
-        with suppress(OSError, OverflowError), ExitStack() as stack:
-            probes = [stack.enter_context(socket.socket()) for _ in range(count)]
-            probes[0].bind(("127.0.0.1", 0))
-            first = probes[0].getsockname()[1]
-            for rank, probe in enumerate(probes[1:], 1):
-                probe.bind(("127.0.0.1", first + rank))
-            return first
 
 
 def call(*words):

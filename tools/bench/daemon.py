@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import mkdtemp
+from typing import NamedTuple
 
 from profiles.errors import UserError
 
@@ -17,6 +18,11 @@ _SET_PARENT_DEATH_SIGNAL = 1  # of Linux's prctl
 _OFFLINE = ("--set", "ntrip.url=", "--set", "gnss.setup=none")
 _START_WITHIN_S = 60.0
 _END_WITHIN_S = 10.0
+
+
+class Usage(NamedTuple):
+    cpu_s: float  # of all its threads, since its start
+    resident_mb: float
 
 
 class DaemonProcess:
@@ -59,6 +65,16 @@ class DaemonProcess:
             if time.monotonic() > deadline:
                 raise UserError(f"the daemon did not start; see {self.log}")
             time.sleep(0.05)
+
+    def usage(self) -> Usage:
+        self.check()
+        process = Path("/proc", str(self._process.pid))
+        user, system = (process / "stat").read_text().rpartition(")")[2].split()[11:13]
+        pages = int((process / "statm").read_text().split()[1])
+        return Usage(
+            (int(user) + int(system)) / os.sysconf("SC_CLK_TCK"),
+            pages * os.sysconf("SC_PAGE_SIZE") / 1e6,
+        )
 
     def freeze(self, frozen: bool) -> None:
         if frozen != self._frozen:

@@ -1,6 +1,7 @@
 """The table of suites. A new one is its modules, and an entry here."""
 
 from tools.benchmark import (
+    endurance,
     margin,
     team_accuracy,
     team_cost,
@@ -30,5 +31,9 @@ SUITES = {
     "terrain": Suite(
         "the time of a tick with a map, and 100 rough fields in MuJoCo (about 5 minutes)",
         {"ticks": terrain_cost.ticks, "physics": terrain_physics.physics},
+    ),
+    "endurance": Suite(
+        "the real daemon's timing, memory and CPU over 20 minutes on the bench; leave a core idle",
+        {"drive": endurance.drive},
     ),
 }

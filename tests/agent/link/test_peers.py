@@ -29,7 +29,7 @@ from agent.pilot.team.messages import (
     TrailTip,
 )
 from profiles.errors import UserError
-from tests.daemon.fakes import free_endpoint
+from tools.bench.endpoints import free_endpoint
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "peer-1.msgpack"
 

@@ -4,7 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 from profiles.errors import UserError
-from tests.daemon.test_team_on_the_bench import free_ports
+from tools.bench.endpoints import free_ports
 from tools.cli.main import build
 
 ROADS = str(Path(__file__).parents[2] / "samples" / "roads_v1.geojson")

@@ -12,7 +12,8 @@ from rich.console import Console
 
 from agent.pilot.orders import Heartbeat
 from agent.pilot.status import Status
-from tests.daemon.fakes import RunningDaemon, free_endpoint, straight_job
+from tests.daemon.fakes import RunningDaemon, straight_job
+from tools.bench.endpoints import free_endpoint
 from tools.cli.main import main
 from tools.cli.watch import Lookout, view
 from tools.client import NoAnswerError, Robot
