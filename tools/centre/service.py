@@ -9,6 +9,7 @@ from tools.centre.centre import Centre
 from tools.centre.commands import obey
 from tools.centre.exchange import Notice
 from tools.centre.fleet import Fleet
+from tools.centre.requests import ask
 from tools.centre.store import Store
 from tools.centre.summary import swept_percent
 
@@ -19,7 +20,7 @@ class Console(NamedTuple):
     typed: Callable[[], Iterable[str]]  # the lines that have come; it must not wait
     tell: Callable[[Notice], None]
     show: Callable[[str], None]
-    attended: bool = False  # somebody is there who could open a closed road
+    attended: bool = False  # somebody is there who could open a road, or clear one
 
 
 def serve(
@@ -42,20 +43,12 @@ def serve(
         for order in orders:
             fleet.carry_out(order, centre)
         store.save(centre.ledger)
-        closed = _closed_with_work(centre) if centre.finished and console.attended else []
-        if closed:
-            message = f"Only closed roads can still be swept. Type: open {closed[0]}"
-            centre.notices.remind("waiting", "", message)
+        waits = console.attended and ask(centre)
         for notice in centre.notices.take():
             console.tell(notice)
-        if centre.finished and not closed:
+        if centre.finished and not waits:
             return
         tasks = "; ".join(task.title for task in centre.ledger.tasks)
         console.show(f"{swept_percent(centre):.1f} % swept. {tasks}")
         time.sleep(max(due - time.monotonic(), 0.2))
         reports = fleet.reports()
-
-
-def _closed_with_work(centre: Centre) -> list[str]:
-    swept, own = centre.swept(), centre.network.own
-    return [name for name in centre.ledger.closed if own[name].difference(swept).area > 1.0]

@@ -11,6 +11,7 @@ from tools.cli.terminal import ProgressLine, plain
 from tools.report.page import check_destination, write_report
 from tools.sim.airport import AirportResult, AirportRun, AirportSeries, series_of
 from tools.sim.airport_layout import AIRPORT
+from tools.sim.airport_troubles import TowReport
 from tools.sim.wlan import Link
 
 MOST_DRAWN = 30
@@ -68,12 +69,18 @@ def _figures(result: AirportResult | AirportSeries) -> list[str]:
     ]
 
 
+def _before(tow: TowReport) -> str:
+    return f"as it cut a road off with {tow.coverage_before_percent:.2f} % swept"
+
+
 def _of_one(result: AirportResult) -> list[str]:
     lines = [*leftover_lines(result.left), f"Simulated with seed {result.seed}; by the truth:"]
     if broken := result.breakdown:
         whose = ", which hosted its team's leader" * broken.hosted
         kind = broken.kind.replace("_", " ")
         lines.append(f"  breakdown      a {kind} at {broken.time_s:.0f} s in {broken.robot}{whose}")
+    if tow := result.tow:
+        lines.append(f"  towed away     {tow.robot}, {_before(tow)}")
     return [*lines, *_figures(result), f"  duration       {result.duration_s:.0f} s"]
 
 
@@ -81,6 +88,7 @@ def _of_many(series: AirportSeries) -> list[str]:
     rows = [
         f"  seed {each.seed:<4} {each.coverage_percent:6.2f} %, {each.collisions} collisions, "
         f"{each.duration_s:.0f} s{'' if each.completed else ', not completed'}"
+        + (f"; {each.tow.robot} was towed away, {_before(each.tow)}" if each.tow else "")
         for each in series.runs
     ]
     return [*rows, f"The worst of {len(rows)} simulated runs, by the truth:", *_figures(series)]

@@ -16,11 +16,12 @@ from tools.centre.commands import obey
 from tools.centre.exchange import Dispatch, Notice, Order, Report, Tell, Withdraw
 from tools.centre.jobs import Settings
 from tools.centre.ledger import Entry
+from tools.centre.requests import ask
 from tools.centre.service import PERIOD_S
 from tools.centre.store import new_ledger
 from tools.centre.summary import summary_of
 from tools.sim.airport_layout import AIRPORT, Site
-from tools.sim.airport_troubles import Breakdown, BreakdownReport, Crossing
+from tools.sim.airport_troubles import Breakdown, BreakdownReport, Crossing, Tow, TowReport
 from tools.sim.robot import TICK_S
 from tools.sim.sweeping_score import Collision, SweepScore, Witness
 from tools.sim.wlan import GOOD_LINK, Link
@@ -51,6 +52,7 @@ class AirportResult(Struct, frozen=True, kw_only=True):
     tasks: int
     called_off: int  # tasks that the centre gave up and planned again
     breakdown: BreakdownReport | None
+    tow: TowReport | None  # only if the broken plough cut a road off
     vehicle_turned_back: bool
     left: tuple[Leftover, ...]
     duration_s: float
@@ -98,13 +100,15 @@ class AirportRun:
             Crossing(seed),
             Breakdown(seed),
         )
-        self.troubles: list[Crossing | Breakdown] = [self.crossing, self.breakdown]
+        self.troubles: list[Crossing | Breakdown | Tow] = [self.crossing, self.breakdown]
+        self.tow: Tow | None = None
+        self._awaits_tow = False
         self.notices: list[Notice] = []
         self._halts: Counter[str] = Counter()
 
     @property
     def over(self) -> bool:
-        return self.centre.finished or self.world.time >= LONGEST_S
+        return (self.centre.finished and not self._awaits_tow) or self.world.time >= LONGEST_S
 
     def step(self) -> None:
         """One period of the centre."""
@@ -118,6 +122,7 @@ class AirportRun:
             centre.notices.say("operator", obey(centre, line))
         for order in centre.step(world.time, reports):
             self._carry_out(order)
+        self._answer_requests()
         for _ in range(round(PERIOD_S / TICK_S)):
             world.tick()
             self.witness.note()
@@ -155,11 +160,19 @@ class AirportRun:
             tasks=self.centre.dispatched,
             called_off=sum(notice.kind == "called_off" for notice in self.notices),
             breakdown=self.breakdown.report,
+            tow=self.tow.report if self.tow else None,
             vehicle_turned_back=self.crossing.turned_back,
             left=summary.left,
             duration_s=round(self.world.time, 1),
             cpu_s=round(process_time() - self._began, 1),
         )
+
+    def _answer_requests(self) -> None:
+        broken = self.breakdown.report
+        self._awaits_tow = any(broken and each.subject == broken.robot for each in ask(self.centre))
+        if broken and self._awaits_tow and self.tow is None:
+            self.tow = Tow(broken.robot, self.witness, self.network.surface)
+            self.troubles.append(self.tow)
 
     def _carry_out(self, order: Order) -> None:
         world = self.world

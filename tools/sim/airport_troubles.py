@@ -6,16 +6,18 @@ from random import Random
 from typing import Literal
 
 from msgspec import Struct
+from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.geodesy import to_globe
 from tools.sim.course import FIELD
 from tools.sim.injections import Planned
-from tools.sim.sweeping_score import Disc
+from tools.sim.sweeping_score import Disc, Witness
 from tools.sim.world import World
 
 BREAKS_BETWEEN_S = (5.0, 120.0)
 OPERATOR_LOOKS_S = 15.0  # after a plough has died, until somebody has been to see where it stands
 POINTING_ERROR_M = 0.1
+TOWING_TAKES_S = 20.0
 
 
 def _degrees(place: complex) -> str:
@@ -90,7 +92,7 @@ class BreakdownReport(Struct, frozen=True):
 
 
 class Breakdown:
-    """Of a plough that is moving, for good: it stays where it is until the end of the run."""
+    """Of a plough that is moving, for good. It stays where it is, unless a `Tow` takes it."""
 
     def __init__(self, seed: int) -> None:
         self._random = Random(f"{seed} breakdown")
@@ -122,3 +124,26 @@ class Breakdown:
         else:
             world[name].machine.faults.add(Planned("base_fault", 0.0, inf))
             self.report = BreakdownReport(round(world.time, 1), name, "base_fault", name in hosts)
+
+
+class TowReport(Struct, frozen=True):
+    time_s: float  # when the centre asked for it
+    robot: str
+    coverage_before_percent: float  # what the run would have ended with
+
+
+class Tow:
+    """Of a plough that cuts a road off. It is switched off at once, and later it is gone."""
+
+    def __init__(self, name: str, witness: Witness, roads: BaseGeometry) -> None:
+        self._witness, self._done = witness, False
+        self.report = TowReport(round(witness.world.time, 1), name, witness.coverage_percent(roads))
+        witness.world.switched_off.add(name)
+
+    def advance(self, world: World) -> list[str]:
+        """Gives what the operator types."""
+        if self._done or world.time < self.report.time_s + TOWING_TAKES_S:
+            return []
+        self._done = True
+        self._witness.note_towed(self.report.robot)
+        return [f"clear {self.report.robot}"]

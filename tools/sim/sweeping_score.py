@@ -83,6 +83,11 @@ class Witness:
         self.world = world
         self._first = world.ticks
         self._lowered: dict[str, list[bool]] = {name: [False] for name in world.robots}
+        self._gone: dict[str, int] = {}  # from which tick
+
+    def note_towed(self, name: str) -> None:
+        """It has been taken off the site, so nothing can strike it from now on."""
+        self._gone[name] = len(self._lowered[name])
 
     def note(self) -> None:
         for name, robot in self.world.robots.items():
@@ -107,6 +112,9 @@ class Witness:
     def swept(self) -> BaseGeometry:
         return shapely.union_all([trace.swept() for trace in self.traces().values()])
 
+    def coverage_percent(self, roads: BaseGeometry) -> float:
+        return round(100 * self.swept().intersection(roads).area / roads.area, 2)
+
     def score(
         self, roads: BaseGeometry, drivable: BaseGeometry, discs: Sequence[Disc] = ()
     ) -> SweepScore:
@@ -123,7 +131,7 @@ class Witness:
             collisions=len(contacts),
             contacts=tuple(sorted(contacts, key=lambda each: each.time_s)),
             least_gap_m=round(min(float(gap.min()) for gap in gaps.values()), 3),
-            coverage_percent=round(100 * self.swept().intersection(roads).area / roads.area, 2),
+            coverage_percent=self.coverage_percent(roads),
             solves=len(solves),
             failed_solves=sum(each.broken for each in solves),
             solve_p99_ms=round(float(np.percentile(horizons, 99)), 1),
@@ -146,4 +154,7 @@ class Witness:
             for name, shapes in outlines.items():
                 apart = shapely.distance(shapes, shapely.points(places))
                 gaps[name, disc.name] = np.maximum(apart - disc.radius_m, 0.0)
+        for name, tick in self._gone.items():
+            for pair in (pair for pair in gaps if name in pair):
+                gaps[pair][tick:] = np.inf
         return gaps

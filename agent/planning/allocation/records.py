@@ -100,3 +100,4 @@ class Leftover(Struct, frozen=True, kw_only=True):
     lon: float
     cause: Cause
     message: str
+    barred_by: str = ""  # the robot or obstacle that is in the way, if one is

@@ -10,12 +10,13 @@ from msgspec.structs import replace
 
 from agent.geometry.geodesy import to_globe
 from agent.planning.allocation.network import Network, Road
-from agent.planning.allocation.shapes import overlap
+from agent.planning.allocation.shapes import disc, overlap
 from profiles.errors import UserError
 from tests.tools.centre.toys import PLOUGH, Play
 from tools.centre.centre import Centre
 from tools.centre.forecast import forecast
 from tools.centre.jobs import Settings
+from tools.centre.requests import ask, requests
 from tools.centre.store import Store, new_ledger, read_ledger
 from tools.centre.summary import summary_of, swept_percent
 from tools.formats.roads import read_roads
@@ -79,6 +80,7 @@ def test_a_failed_plough_is_left_alone_and_its_strip_is_swept_by_others(midway):
     assert (len(given_to(midway, "r1")), midway["r1"].mode) == (1, "stopped")
     assert "safety stop. Smoke" in midway.said("out")[0]
     assert causes(midway) == {("street", "blocked")}
+    assert requests(midway.centre) == []
     assert 0 < midway.unswept_m2() < sum(e.area_m2 for e in summary_of(midway.centre).left) < 4
 
     midway["r1"].resume()  # its old job's ground is no longer its own
@@ -171,6 +173,9 @@ def test_a_closed_road_is_left_at_once_and_finished_when_it_opens():
         overlap(toy.outline, play.network.surfaces["drive"]) for toy in play.toys.values()
     )
     assert [job.name for job in play.jobs].count("drive") == 1
+    assert requests(play.centre) == [
+        ("drive", "drive is closed, and is not yet swept. Type: open drive")
+    ]
     play.type("open drive")
     assert play.finish().unswept_m2() < 0.01
 
@@ -308,3 +313,30 @@ def test_a_plough_that_bars_the_only_way_is_named():
     play["r3"].break_down()
     left = summary_of(play.finish().centre).left
     assert ("path", "no plough can get there past r3") in [(e.road, e.message) for e in left]
+
+
+@pytest.mark.parametrize("north", [9.0, 17.0])  # the second leaves little beyond its shadow
+def test_a_plough_that_cuts_a_road_off_is_asked_for_and_the_rest_is_then_swept(north):
+    play = Play(TEE.network, [*TEE.parked[:2], (8.0, north, pi / 2)])
+    play["r3"].break_down()
+    assert ask(play.centre) == []  # not while there is other work
+    (request,) = ask(play.finish().centre)
+    assert request.subject == "r3"
+    assert request.message.startswith("r3 cuts off ")
+    assert " m² of path. Mend it, or tow it away" in request.message
+    play["r3"].silent, play["r3"].place = True, 100j
+    play.step(2)
+    play.type("clear r3")
+    assert requests(play.finish().centre) == []
+    assert play.said("waiting") == [request.message]
+    assert play.unswept_m2() < 0.01
+
+
+def test_an_obstacle_that_cuts_a_road_off_is_asked_for_unless_it_is_on_the_map():
+    play = Play(TEE.network, TEE.parked[:2])
+    play.type(f"obstacle lorry {place(8, 12)} 1.5")
+    (request,) = requests(play.finish().centre)
+    assert request.message.endswith("of path. When it has gone, type: clear lorry")
+    mapped = Network(FIELD, TEE.roads, obstacles=[("post", disc(8 + 12j, 1.5))])
+    play = Play(mapped, TEE.parked[:2]).finish()
+    assert (requests(play.centre), causes(play)) == ([], {("path", "unreachable")})

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 from agent.planning.allocation.network import Road
 from profiles.errors import UserError
+from profiles.loader import load_profile
 from tools.cli import airport as verb
 from tools.cli.main import build
 from tools.sim import airport_troubles
@@ -22,6 +23,11 @@ LANE = Site(
     (Road("lane", 1.6, 0, ((0, 0), (18, 0)), 4.0, 16.0),),
     (Pose(-5.5, 0.0, 0.0), Pose(29.0, 0.0, 3.14)),
 )
+DEAD_END = Site(
+    "",
+    (Road("dead end", 1.6, 0, ((0, 0), (10, 0)), 2.0, 12.0),),
+    (Pose(-4.5, 0.0, 0.0), Pose(-10.0, 0.0, 0.0)),
+)
 
 
 def test_the_strip_of_a_plough_that_has_lost_power_is_swept_up_to_it(monkeypatch, tmp_path):
@@ -35,7 +41,19 @@ def test_the_strip_of_a_plough_that_has_lost_power_is_swept_up_to_it(monkeypatch
     assert (result["completed"], result["collisions"]) == (True, 0)
     (left,) = result["left"]
     assert (left["cause"], left["message"]) == ("blocked", "r1 is in the way")
+    assert result["tow"] is None  # it can be passed
     assert left["to_m"] - left["from_m"] < 4.5
     assert 75 < result["reported_percent"] <= result["coverage_percent"] < 95
     assert isinstance(done.exception, UserError)  # on so short a road that is more than 1 %
     assert (tmp_path / "a.html").read_text().count("<img") == 3
+
+
+def test_a_plough_that_fails_in_a_dead_end_is_towed_away_and_the_rest_is_swept(monkeypatch):
+    monkeypatch.setattr(airport_troubles, "BREAKS_BETWEEN_S", (4.0, 4.0))
+    monkeypatch.setattr(airport_troubles, "TOWING_TAKES_S", 4.0)
+    run = AirportRun(load_profile("plough"), seed=1, site=DEAD_END)
+    run.troubles.remove(run.crossing)
+    result = run.finish()
+    assert (result.breakdown.kind, result.tow.robot) == ("base_fault", result.breakdown.robot)
+    assert result.tow.coverage_before_percent < 60
+    assert (result.as_expected, result.left) == (True, ())
