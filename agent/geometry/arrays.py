@@ -16,7 +16,7 @@ def changes(values: Array) -> Array:
 
 
 def totals(steps: Array) -> Array:
-    """The running sum from zero, so one longer than `steps`."""
-    total = np.zeros(len(steps) + 1)
-    np.add.accumulate(steps, out=total[1:])
+    """The running sum from zero along the last axis, so one longer than `steps`."""
+    total = np.zeros((*steps.shape[:-1], steps.shape[-1] + 1))
+    np.add.accumulate(steps, axis=-1, out=total[..., 1:])
     return total

@@ -41,7 +41,7 @@ def check_fence(
     route: Route, fence: Fence, profile: Profile, offset_m: float = 0.0, point: str = "axle"
 ) -> None:
     """Raises UserError with the place and the reason. The route has passed `check_route`."""
-    area = _checked_area(fence, route.origin)
+    area = checked_area(fence, route.origin)
     towing = profile.trailer and stances(route, profile.trailer, offset_m, point)
     start = 0.0
     for leg in route.legs:
@@ -78,7 +78,7 @@ def flaw_of(area: shapely.Polygon) -> tuple[str, float, float] | None:
     return FLAWS.get(found[1], "is not a simple polygon"), float(found[2]), float(found[3])
 
 
-def _checked_area(fence: Fence, origin: Origin) -> shapely.Polygon:
+def checked_area(fence: Fence, origin: Origin) -> shapely.Polygon:
     if not fence.rings:
         raise UserError("The geofence is empty.")
     if len(fence.rings) > MAX_RINGS:

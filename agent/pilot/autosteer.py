@@ -30,6 +30,48 @@ RELEASE_TIME = 1.5  # s before a bend that is far too tight, so that the driver 
 FAR_TOO_TIGHT = 2.0  # times the profile's sideways acceleration
 
 
+class Steered(Follow, kw_only=True):
+    """The one kind of job that `refusal` lets through."""
+
+    def set_off(self, at: Situation, resuming: bool) -> str:
+        refusal = super().set_off(at, resuming)
+        # The driver may have steered a long way since it let go.
+        return super().set_off(at, resuming=False) if refusal and resuming else refusal
+
+    def check(self, tracking: Tracking | None, at: Situation) -> Findings:
+        found = self._check_driving(tracking, at) if tracking else {}
+        return found | super().check(tracking, at)
+
+    def guide(self, tracking: Tracking, at: Situation) -> Command:
+        """The command carries the measured speed, for boards that steer only on the move."""
+        tracker, speed = self.tracker, max(at.estimate.speed, 0.0)
+        tracker.phase, tracker.pacer.reference, self.formation.rates = "running", speed, (speed,)
+        lane, towed = tracker.lanes(tracking, at)
+        if lane.to_go < END_MARGIN + speed * PERIOD:
+            tracker.phase = "finished"
+            return Command(0.0, at.estimate.steering, False)
+        steering = tracker.steer(tracking, lane, towed, np.full_like(lane.travel, speed), at)
+        return Command(speed, steering, True, self.working(at))
+
+    def _check_driving(self, tracking: Tracking, at: Situation) -> Findings:
+        tracker, speed = self.tracker, at.estimate.speed
+        if found := _check_speed(self.job, at):
+            return found
+        if not at.estimate.oriented:
+            tracker.commanded += abs(speed) * PERIOD
+            return {"heading_not_found": ""} if tracker.commanded > LONGEST_SEARCH else {}
+        lane, _ = tracker.lanes(tracking, at)
+        grip = at.profile.control.max_lateral_acceleration_m_s2
+        if speed > (most := _speed_for_bends(lane, speed * RELEASE_TIME, FAR_TOO_TIGHT * grip)):
+            most /= sqrt(FAR_TOO_TIGHT)
+            return {"too_fast": f"{speed:.1f} m/s, where the bend allows {most:.1f}"}
+        reach = speed * WARNING_TIME
+        most = min(
+            _speed_for_bends(lane, reach, grip), _speed_for_steering(lane, reach, at.profile)
+        )
+        return {"slow_down": f"to {most:.1f} m/s"} if speed > most else {}
+
+
 def refusal(job: Job, at: Situation) -> str:
     """Why this job cannot be steered now, if it cannot."""
     if need := _needs_speed_control(job):
@@ -63,25 +105,6 @@ def _check_speed(job: Job, at: Situation) -> Findings:
     return {"reversing": ""} if speed < REVERSING else {}
 
 
-def check(task: object, tracking: Tracking | None, at: Situation) -> Findings:
-    if not isinstance(task, Follow) or tracking is None:
-        return {}
-    tracker, speed = task.tracker, at.estimate.speed
-    if found := _check_speed(task.job, at):
-        return found
-    if not at.estimate.oriented:
-        tracker.commanded += abs(speed) * PERIOD
-        return {"heading_not_found": ""} if tracker.commanded > LONGEST_SEARCH else {}
-    lane, _ = tracker.lanes(tracking, at)
-    grip = at.profile.control.max_lateral_acceleration_m_s2
-    if speed > (most := _speed_for_bends(lane, speed * RELEASE_TIME, FAR_TOO_TIGHT * grip)):
-        most /= sqrt(FAR_TOO_TIGHT)
-        return {"too_fast": f"{speed:.1f} m/s, where the bend allows {most:.1f}"}
-    reach = speed * WARNING_TIME
-    most = min(_speed_for_bends(lane, reach, grip), _speed_for_steering(lane, reach, at.profile))
-    return {"slow_down": f"to {most:.1f} m/s"} if speed > most else {}
-
-
 def _speed_for_steering(lane: Lane, reach: float, profile: Profile) -> float:
     """At which the wheels can swing as the path asks, over any metre, with some rate to spare."""
     marks = np.arange(0.0, min(reach, lane.to_go), 1.0)
@@ -93,19 +116,6 @@ def _speed_for_steering(lane: Lane, reach: float, profile: Profile) -> float:
 def _speed_for_bends(lane: Lane, reach: float, acceleration: float) -> float:
     near = (lane.travel >= 0) & (lane.travel <= min(reach, lane.to_go))
     return sqrt(acceleration / float(np.abs(lane.curvature[near]).max(initial=1e-9)))
-
-
-def guide(task: object, tracking: Tracking, at: Situation) -> Command:
-    """The command carries the measured speed, for boards that steer only on the move."""
-    assert isinstance(task, Follow)  # all else was refused
-    tracker, speed = task.tracker, max(at.estimate.speed, 0.0)
-    tracker.phase, tracker.pacer.reference, task.formation.rates = "running", speed, (speed,)
-    lane, towed = tracker.lanes(tracking, at)
-    if lane.to_go < END_MARGIN + speed * PERIOD:
-        tracker.phase = "finished"
-        return Command(0.0, at.estimate.steering, False)
-    steering = tracker.steer(tracking, lane, towed, np.full_like(lane.travel, speed), at)
-    return Command(speed, steering, True, task.working(at))
 
 
 def let_go(supervisor: Supervisor, was_steering: bool) -> None:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from math import inf
+from typing import Self
 
 import numpy as np
 from msgspec.structs import replace
@@ -35,7 +36,7 @@ class Follow(RoutedTask, kw_only=True):
     scout: Scout | None = None  # if the job has a map
 
     @classmethod
-    def start(cls, job: FollowJob, progress: Progress, name: str, watch: Watch) -> "Follow":
+    def start(cls, job: FollowJob, progress: Progress, name: str, watch: Watch) -> Self:
         tracker = Tracker(Offset(job.offset_m), on_trailer=job.point == "trailer")
         tracker.begin(job.route, progress.leg, progress.distance_m)
         return cls(job=job, tracker=tracker, formation=Formation.start(job.team, name), watch=watch)

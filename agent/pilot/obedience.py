@@ -44,7 +44,7 @@ def obey(order: Order, state: PilotState, at: Situation, findings: Findings) -> 
         case Start(job=job):
             done = f"Following {job.name}{f': {job.length:.1f} m' if job.length else ''}."
             watch = Watch(at.now, state.estimator.locator.shift)
-            fresh = task_for(job, Progress(0, 0.0), at.name, watch)
+            fresh = task_for(job, Progress(0, 0.0), at, watch)
             refusal = _set_off(fresh, state, at, findings, done)
         case Resume():
             done = "Driving on."
@@ -75,7 +75,7 @@ def obey(order: Order, state: PilotState, at: Situation, findings: Findings) -> 
             if state.job or not job.holds(progress):
                 refusal = "The saved job cannot be restored."
             else:
-                state.task = task_for(job, progress, at.name, Watch(at.now))
+                state.task = task_for(job, progress, at, Watch(at.now))
                 supervisor.hold(done)
     return Answer(order.id, not refusal, refusal or done)
 
@@ -98,7 +98,7 @@ def blockers(state: PilotState, findings: Findings) -> tuple[str, ...]:
         return ("It is driving a job. Stop or cancel that first.",)
     if state.supervisor.mode == "stopping":
         return ("It is still braking.",)
-    blocking = with_effect(findings, "stop") | with_effect(findings, "refuse")
+    blocking = with_effect(findings, "stop")
     return tuple(report(name, detail).message for name, detail in blocking.items())
 
 
@@ -122,8 +122,6 @@ def _set_off(task: Task, state: PilotState, at: Situation, findings: Findings, m
         contacts={name: contact for name, contact in at.contacts.items() if contact.fresh},
     )
     refusal = task.set_off(at, resuming=task is state.task)
-    if refusal and by_person and task is state.task:  # the driver may have steered a long way
-        refusal = task.set_off(at, resuming=False)
     if not refusal:
         if task is not state.task:
             state.fellowship.herald.forget()

@@ -37,6 +37,8 @@ class Pilot:
         at = self._situation(now, self._doubt_pose(now, estimate, of_machine), of_machine)
         surroundings.look(state, inputs, at.estimate, profile)
         answers = self._obey(inputs, at, of_machine)
+        if at.mode != state.supervisor.mode:  # setting off also forgets the peers that are silent
+            at = self._situation(now, at.estimate, of_machine)
         at, tracking = self._match(at)
         at = self._judge(at, of_machine | self._check_job(tracking, at))
         command = state.limiter.limit(self._guide(tracking, at), at.halting, profile)
@@ -93,8 +95,6 @@ class Pilot:
         state, task = self.state, self.state.task
         if task is None or state.supervisor.mode not in ("driving", "stopping"):
             return at, None
-        if at.mode != state.supervisor.mode:  # an order has come, and silent peers are forgotten
-            at = self._situation(at.now, at.estimate, {})._replace(cap=at.cap)
         if task.job.origin != state.estimator.locator.origin:
             estimate = state.estimator.move_origin(task.job.origin, at.now, self.profile)
             at = at._replace(estimate=estimate)
@@ -112,8 +112,6 @@ class Pilot:
         if not at.estimate.located or state.estimator.locator.origin != task.job.origin:
             return found
         halted = state.supervisor.halting
-        if self.profile.drive.by_person and not halted:
-            found |= autosteer.check(task, tracking, at)
         return found | (task.check_halted(at) if halted else task.check(tracking, at))
 
     def _judge(self, at: Situation, findings: Findings) -> Situation:
@@ -132,8 +130,6 @@ class Pilot:
             return Command(0.0, at.estimate.steering, False)
         if state.task is None or tracking is None or supervisor.blind:
             return Command(0.0, state.limiter.last.steering, True)
-        if self.profile.drive.by_person:
-            return autosteer.guide(state.task, tracking, at)
         return state.task.guide(tracking, at)
 
     def _close_job(self) -> None:

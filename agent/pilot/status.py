@@ -9,7 +9,7 @@ from agent.pilot.sweep.stages import SweepReport
 from drivers.readings import FixKind
 
 Mode = Literal["idle", "driving", "stopping", "stopped"]
-Effect = Literal["warn", "slow", "refuse", "stop"]
+Effect = Literal["warn", "slow", "stop"]
 
 
 class FaultReport(Struct, frozen=True):

@@ -69,9 +69,9 @@ def _check_trail_job(job: TrailJob | SweepJob) -> None:
     if not (abs(job.origin.lat) < 90 and abs(job.origin.lon) <= 180):
         raise UserError("the job's origin is not a latitude and a longitude")
     if job.fence is not None:
-        from agent.geometry.fenced import _checked_area
+        from agent.geometry.fenced import checked_area
 
-        _checked_area(job.fence, job.origin)
+        checked_area(job.fence, job.origin)
 
 
 def _check_work(work: tuple[tuple[float, float], ...], length: float) -> None:

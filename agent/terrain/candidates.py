@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.control.speed import STEERING_RATE_SHARE
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, SPEED, Curve
 from agent.geometry.offset import Offset
-from agent.terrain.filters import at_samples, running_sum
+from agent.terrain.filters import at_samples
 from agent.terrain.stance import SPACING, Poses
 from profiles.schema import Profile
 
@@ -108,7 +108,7 @@ def lay_out(
     course = rows[:, COURSE] + np.arctan(slope / stretch)
     rate = np.sqrt(stretch * stretch + slope * slope)
     runs = SPACING * (rate[:, 1:] + rate[:, :-1]) / 2
-    travel = running_sum(runs)
+    travel = totals(runs)
     travel += distances[here] - distance - travel[:, here, None]
     beside = lateral + stray * np.exp(-(((distances - distance) / STRAY_FADES) ** 2))
     cosine, sine = np.cos(rows[:, COURSE]), np.sin(rows[:, COURSE])

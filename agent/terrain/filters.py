@@ -3,8 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.geometry.arrays import Array
-
 Floats = NDArray[np.floating]
 
 
@@ -27,13 +25,6 @@ def second_difference(values: Floats, half: int) -> Floats:
         middle = values[..., half:-half]
         found[..., half:-half] = values[..., 2 * half :] - 2 * middle + values[..., : -2 * half]
     return found
-
-
-def running_sum(steps: Array) -> Array:
-    """From zero, so one longer than `steps`."""
-    total = np.zeros((*steps.shape[:-1], steps.shape[-1] + 1))
-    np.cumsum(steps, axis=-1, out=total[..., 1:])
-    return total
 
 
 def at_samples(between: Floats) -> Floats:

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 from msgspec.structs import replace
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.towing import angle_for_trailer, axle_behind
-from agent.terrain.filters import at_samples, running_sum
+from agent.terrain.filters import at_samples
 from agent.terrain.stance import TYRE, Poses
 from profiles.schema import Profile, Trailer
 
@@ -56,7 +56,7 @@ def before(towed: Poses, trailer: Trailer) -> Poses:
 
 def _lagged(steady: Array, travel: Array, first: float | Array, trailer: Trailer) -> Array:
     growth = np.exp(np.minimum((travel - travel[:, :1]) / trailer.length_m, 600.0))
-    pulled = running_sum(np.diff(growth) * (steady[:, 1:] + steady[:, :-1]) / 2)
+    pulled = totals(np.diff(growth) * (steady[:, 1:] + steady[:, :-1]) / 2)
     return np.asarray((first + pulled) / growth)
 
 

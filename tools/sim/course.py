@@ -6,7 +6,7 @@ from math import cos, pi, radians, sin
 import numpy as np
 from msgspec import Struct
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import COLUMNS, Origin, Route
 from agent.geometry.waypoints import Waypoints
@@ -98,18 +98,14 @@ def lay_out(*pieces: Piece) -> Course:
         padded = np.pad(curvature, (window // 2, window - window // 2 - 1), mode="edge")
         curvature = np.convolve(padded, np.full(window, 1 / window), mode="valid")
         step = direction * _STEP_M
-        headings = heading + _running(step * curvature)
+        headings = heading + totals(step * curvature)
         halfway = (headings[1:] + headings[:-1]) / 2
-        easts = east + _running(step * np.cos(halfway))
-        norths = north + _running(step * np.sin(halfway))
+        easts = east + totals(step * np.cos(halfway))
+        norths = north + totals(step * np.sin(halfway))
         speed = np.repeat([abs(piece.speed) for piece in leg], counts).astype(float)
         lines.append(Line(direction, _STEP_M, easts, norths, headings, np.append(speed, speed[-1])))
         east, north, heading = easts[-1], norths[-1], headings[-1]
     return Course(FIELD, tuple(lines))
-
-
-def _running(steps: Array) -> Array:
-    return np.concatenate(([0.0], np.cumsum(steps)))
 
 
 def course_of(route: Route) -> Course:

@@ -119,7 +119,9 @@ def solver_for(count: int, fixed_steps: int, method: str) -> tuple[Any, dict[str
 
     program, equal = _program(casadi, count, fixed_steps)
     options: dict[str, Any] = {"print_time": False, "calc_lam_p": False}
-    settings = {"print_level": 0, "max_iter": MOST_ITERATIONS, "tol": 1e-4, "mu_init": 0.02}
+    # A horizon's seed may lie in an obstacle, and a high barrier gets out of that in fewer steps.
+    barrier = 1.0 if count == fixed_steps else 0.02
+    settings = {"print_level": 0, "max_iter": MOST_ITERATIONS, "tol": 1e-4, "mu_init": barrier}
     if method == "fatrop":
         options |= {"structure_detection": "auto", "equality": equal, "fatrop": settings}
     else:
