@@ -18,6 +18,7 @@ from agent.planning.allocation.records import Leftover, Plough, Scene, Setback, 
 from agent.planning.allocation.shapes import Shape, disc, grown, overlap, point, union
 from agent.planning.allocation.teams import check_fleet
 from agent.planning.horizon.team import Obstacle
+from agent.terrain.region import cropped
 from tools.centre.exchange import Dispatch, Notices, Order, Report, Tell, Withdraw
 from tools.centre.jobs import Settings, assignment_of, job_of
 from tools.centre.ledger import Assignment, Ledger
@@ -289,7 +290,10 @@ class Centre:
         self.notices.say("started", f"{ledger.tasks[-1].title}.")
         job = job_of(task, job_id, ledger.origin, self.builds, self.settings)
         located = [n for n, each in ledger.robots.items() if each.seen_standing or each.removed]
-        job = replace(job, located=tuple(located))
+        elevation = self.network.elevation
+        job = replace(
+            job, located=tuple(located), ground=elevation and cropped(elevation, task.area)
+        )
         return Dispatch(job, {name: ledger.robots[name].halts or 0 for name in task.members})
 
     def _tell(self, task: Assignment) -> Tell | None:

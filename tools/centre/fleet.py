@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 from agent.planning.horizon.team import Build
 from profiles.errors import UserError
+from profiles.schema import Profile
 from tools.centre.centre import Centre
 from tools.centre.exchange import Dispatch, Order, Report, Tell, Withdraw
 from tools.centre.ledger import Entry, Ledger
@@ -26,6 +27,7 @@ class Fleet:
         if len(self._robots) > MOST_ROBOTS:
             raise UserError(f"{len(self._robots)} robots are given; the limit is {MOST_ROBOTS}")
         self._pool = ThreadPoolExecutor(MOST_ROBOTS)
+        self.profiles: dict[str, Profile] = {}  # of those that answered when they were enrolled
 
     def __enter__(self) -> Self:
         return self
@@ -38,9 +40,9 @@ class Fleet:
     def enrol(self, ledger: Ledger) -> None:
         """Enters each robot in the ledger. Only one that is in it already may be silent."""
 
-        def introduce(endpoint: str) -> tuple[str, Build, bool]:
+        def introduce(endpoint: str) -> tuple[str, Profile, bool]:
             reply = (robot := self._robots[endpoint]).status()
-            return reply.status.name, Build.of(robot.profile()), bool(reply.daemon.peer_links)
+            return reply.status.name, robot.profile(), bool(reply.daemon.peer_links)
 
         answers, failures = self._each(self._robots, introduce)
         known = {entry.endpoint: name for name, entry in ledger.robots.items()}
@@ -55,9 +57,10 @@ class Fleet:
                     "Give each daemon its own --name."
                 )
             named[name] = robot
-        for endpoint, (name, build, linked) in answers.items():
+        for endpoint, (name, profile, linked) in answers.items():
             if len(named) > 1 and not linked:
                 raise UserError(f"{name} has no peers. Run each daemon with the others as --peer.")
+            self.profiles[name], build = profile, Build.of(profile)
             entry = ledger.robots.setdefault(name, Entry(build=build))
             entry.build, entry.endpoint = build, endpoint
         for name in sorted(ledger.robots.keys() - named.keys()):

@@ -10,8 +10,10 @@ import msgspec
 import typer
 
 from agent.link.peer_addresses import split_peers
-from agent.planning.allocation.network import VERGE_M
+from agent.planning.allocation.network import VERGE_M, Network
+from agent.planning.allocation.rough import on_terrain, rough_area
 from profiles.errors import UserError
+from profiles.schema import Profile
 from tools.bench.keyboard import Keyboard
 from tools.centre.centre import Centre
 from tools.centre.commands import obey
@@ -23,8 +25,17 @@ from tools.centre.service import Console, serve
 from tools.centre.store import Store, read_ledger
 from tools.centre.summary import leftover_lines, summary_lines, summary_of
 from tools.cli.link_options import ROBOT_HELP, KeysOption
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terminal import ProgressLine, plain, warn
+from tools.cli.terrain_options import (
+    DemCrsOption,
+    DemOption,
+    DemUnitOption,
+    SlopesOnlyOption,
+    named_dem,
+)
 from tools.formation.crew import refusal
+from tools.formats.raster_roads import read_ground
+from tools.formats.raster_strip import Dem
 from tools.formats.roads import VERGES_M, read_roads
 
 _DEFAULTS = Settings()
@@ -60,6 +71,10 @@ def command(
     verge: Annotated[
         float, typer.Option(metavar="M", help="Firm ground round the roads that state no verge.")
     ] = VERGE_M,
+    dem: DemOption = None,
+    dem_crs: DemCrsOption = None,
+    dem_unit: DemUnitOption = None,
+    slopes_only: SlopesOnlyOption = False,
     first: Annotated[
         list[str] | None,
         typer.Option("--do", metavar="COMMAND", help="As if typed at the start. Repeatable."),
@@ -77,6 +92,7 @@ def command(
     ):
         if not least <= value <= most:
             raise UserError(f"{flag} must be from {least:g} to {most:g}, not {value:g}")
+    raster = named_dem(dem, dem_crs, dem_unit, slopes_only)
     network, file = read_roads(roads, verge), state or roads.with_suffix(".state.json")
     if not robots:
         raise UserError(
@@ -90,6 +106,10 @@ def command(
             ledger.forget_work()
         fleet = stack.enter_context(Fleet(split_peers(robots), keys))
         fleet.enrol(ledger)
+        progress = ProgressLine()
+        stack.callback(progress.clear)
+        if raster:
+            network = _on_terrain(network, raster, [*fleet.profiles.values()], progress)
         centre = Centre(network, ledger, Settings(overlap, speed))
         if store is None:
             centre.begin(reports := fleet.reports())
@@ -97,8 +117,6 @@ def command(
                 obey(centre, line)
             _print(plan := forecast(centre, reports), _plan_lines(plan), as_json)
             return
-        progress = ProgressLine()
-        stack.callback(progress.clear)
         for number in (signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 previous = signal.signal(number, signal.default_int_handler)
@@ -119,6 +137,25 @@ def command(
         raise UserError(f"{area:.1f} m² could not be swept")
     if not (as_json or centre.dispatched):
         print(plain(f"{file} says that all was swept before. To sweep again, add --afresh."))
+
+
+def _on_terrain(
+    network: Network, dem: Dem, profiles: list[Profile], progress: ProgressLine
+) -> Network:
+    if not profiles:
+        raise UserError("no robot answers, and --dem needs their profiles to judge the ground")
+    smallest = min(profiles, key=lambda each: each.body.wheel_radius_m)
+    elevation = read_ground(dem, network, smallest, warn)
+    network = on_terrain(
+        network,
+        elevation,
+        profiles,
+        lambda share: progress.show(f"Judging the ground: {share:.0%}"),
+    )
+    progress.clear()
+    if area := (rough_area(network) & network.surface).area:
+        warn(f"{dem.file} rules out {area:.1f} m² of the roads, as too rough or not mapped.")
+    return network
 
 
 def _console(progress: ProgressLine, as_json: bool) -> Console:

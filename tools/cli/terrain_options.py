@@ -1,4 +1,4 @@
-"""The options that name an elevation raster, shared by `follow` and `terrain check`."""
+"""The options that name an elevation raster, shared by the verbs that take one."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

@@ -1,6 +1,7 @@
 """Cuts the strip that a job needs out of an elevation raster, and says what is wrong with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from math import hypot, isfinite
@@ -12,11 +13,11 @@ import numpy as np
 from agent.geometry.arrays import Array
 from agent.geometry.curve import COURSE, EAST, NORTH, Curve
 from agent.geometry.geodesy import to_globe
-from agent.geometry.route import Route
+from agent.geometry.route import Origin, Route
 from agent.link.packed_job import MAX_JOB_BYTES
 from agent.pilot.orders import FollowJob
 from agent.terrain.elevation import TILE_BYTES, Elevation
-from agent.terrain.ground import Mask, Surveyed
+from agent.terrain.ground import Indices, Mask, Surveyed
 from agent.terrain.strip import fill_tiles, strip_tiles
 from profiles.errors import UserError
 from profiles.schema import Profile
@@ -56,32 +57,55 @@ def read_strip(
     partly: bool = False,
 ) -> Elevation:
     """For the job's offset and corridor. With `partly`, the path may leave the raster."""
+    line = _line(job.route, job.offset_m)
+    with raster_of(dem, job.route.origin) as raster:
+        inside = _overlap(dem.file, raster, job.route, line, partly)
+        cell = cell_for(dem, raster, complex(line.east[inside], line.north[inside]), profile, warn)
+        keys = strip_tiles(job.route, _half_width(job, profile), cell, max(profile.extent[:2]))
+        _check_size(len(keys) * TILE_BYTES, job.route)
+        strip = resampled(raster, keys, cell)
+    _check_holes(dem.file, strip, line, job.corridor_m + profile.extent[2], warn)
+    return strip
+
+
+@contextmanager
+def raster_of(dem: Dem, origin: Origin) -> Iterator["Raster"]:
     if find_spec("rasterio") is None:
         raise UserError("Elevation rasters need rasterio: pip install 'fieldflock[elevation]'")
     from tools.formats.raster import Raster
     from tools.formats.raster_file import open_raster
 
-    line = _line(job.route, job.offset_m)
     with open_raster(dem.file, dem.crs, dem.unit) as opened:
-        raster = Raster(dem.file, opened, job.route.origin)
-        inside = _overlap(dem.file, raster, job.route, line, partly)
-        coarseness = _coarseness(raster, line.east[inside], line.north[inside], profile)
-        if coarseness and not dem.slopes_only:
-            raise UserError(
-                f"{dem.file} is too coarse to show a step or a hole: {coarseness}. "
-                "Give a finer one, or add --slopes-only to take it for slopes alone."
-            )
-        if coarseness:
-            warn(f"{dem.file} shows slopes only: {coarseness}. Steps and holes are not in it.")
-        if (doubt := raster.datum_doubt()) > DOUBTFUL_DATUM:
-            warn(f"The datum of {dem.file} is tied to WGS84 to {doubt:g} m only. Check a landmark.")
-        cell = SLOPES_CELL if coarseness else CELL
-        keys = strip_tiles(job.route, _half_width(job, profile), cell, max(profile.extent[:2]))
-        _check_size(len(keys) * TILE_BYTES, job.route)
-        heights = partial(raster.heights, lattice=None if coarseness else cell)
-        strip = fill_tiles(keys, heights, cell, slopes_only=bool(coarseness))
-    _check_holes(dem.file, strip, line, job.corridor_m + profile.extent[2], warn)
-    return strip
+        yield Raster(dem.file, opened, origin)
+
+
+def cell_for(
+    dem: Dem, raster: "Raster", place: complex, profile: Profile, warn: Callable[[str], None]
+) -> float:
+    """Of what is sent, by how fine the raster is at this place on it."""
+    coarseness = _coarseness(raster, place.real, place.imag, profile)
+    if coarseness and not dem.slopes_only:
+        raise UserError(
+            f"{dem.file} is too coarse to show a step or a hole: {coarseness}. "
+            "Give a finer one, or add --slopes-only to take it for slopes alone."
+        )
+    if coarseness:
+        warn(f"{dem.file} shows slopes only: {coarseness}. Steps and holes are not in it.")
+    if (doubt := raster.datum_doubt()) > DOUBTFUL_DATUM:
+        warn(f"The datum of {dem.file} is tied to WGS84 to {doubt:g} m only. Check a landmark.")
+    return SLOPES_CELL if coarseness else CELL
+
+
+def resampled(raster: "Raster", keys: Indices, cell: float) -> Elevation:
+    slopes_only = cell == SLOPES_CELL
+    heights = partial(raster.heights, lattice=None if slopes_only else cell)
+    return fill_tiles(keys, heights, cell, slopes_only)
+
+
+def where_it_lies(raster: "Raster") -> str:
+    lat, lon = raster.centre()
+    real = isfinite(lat + lon) and abs(lat) <= 90
+    return f"around {lat:.5f}, {lon:.5f}" if real else "nowhere on the globe"
 
 
 def _half_width(job: FollowJob, profile: Profile) -> float:
@@ -105,10 +129,8 @@ def _overlap(file: Path, raster: "Raster", route: Route, line: Line, partly: boo
     """The index of a point of the line that is on the raster."""
     inside = raster.covers(line.east, line.north)
     if not inside.any():
-        lat, lon = raster.centre()
         start = to_globe(route.origin, float(line.east[0]), float(line.north[0]))
-        real = isfinite(lat + lon) and abs(lat) <= 90
-        lies = f"around {lat:.5f}, {lon:.5f}" if real else "nowhere on the globe"
+        lies = where_it_lies(raster)
         raise UserError(
             f"{file} does not overlap the path: it lies {lies}, and the path starts at "
             f"{start[0]:.5f}, {start[1]:.5f}. Check the file and its projection (--dem-crs)."

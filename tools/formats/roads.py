@@ -22,6 +22,7 @@ from tools.formats import geojson
 from tools.formats.coordinates import check_positions
 from tools.formats.json_text import Document
 
+ROADS_KEY, ROADS_FORMAT = "fieldflock_roads", 1  # beside "features"; 1 if it is absent
 MAX_BYTES = 5 * MEGABYTE
 MAX_ROADS = 200
 MAX_FEATURES = 1000
@@ -81,6 +82,11 @@ def _features(file: Path) -> list[geojson.Shape]:
             features = [document]
         case _:
             raise UserError(f"{file} is not a GeoJSON FeatureCollection.")
+    if (version := document.get(ROADS_KEY, ROADS_FORMAT)) != ROADS_FORMAT:
+        raise UserError(
+            f"{file}: {ROADS_KEY} is {quoted(version)}, and this fieldflock reads {ROADS_FORMAT}. "
+            "Update fieldflock."
+        )
     if len(features) > MAX_FEATURES:
         raise UserError(f"{file} has {len(features)} features; the limit is {MAX_FEATURES}.")
     shapes = []

@@ -11,6 +11,7 @@ from agent.geometry.geodesy import to_globe
 from agent.planning.allocation.network import Network, Road
 from agent.planning.allocation.shapes import Shape
 from profiles.schema import Profile
+from tools.formats.roads import ROADS_FORMAT, ROADS_KEY
 from tools.sim.course import FIELD
 from tools.sim.ground import Ground
 from tools.sim.plant import Pose
@@ -46,7 +47,8 @@ class Site(Struct, frozen=True):
             features.append(_feature(shapely.LineString(road.axis), properties))
         features += [_feature(apron, {"kind": "apron"}) for apron in self.aprons]
         listed = ",\n".join(features)
-        return f'{{"type": "FeatureCollection", "features": [\n{listed}\n]}}\n'
+        kind = f'"type": "FeatureCollection", "{ROADS_KEY}": {ROADS_FORMAT}'
+        return f'{{{kind}, "features": [\n{listed}\n]}}\n'
 
 
 def _feature(shape: Shape, properties: dict[str, object]) -> str:

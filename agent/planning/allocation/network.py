@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from agent.geometry.geodesy import to_globe
 from agent.geometry.route import Origin
 from agent.planning.allocation.shapes import Line, Points, Shape, grown, overlap, polygons, union
+from agent.terrain.elevation import Elevation
 from profiles.errors import UserError, quoted
 
 VERGE_M = 1.5
@@ -41,7 +42,9 @@ class Network:
         roads: Sequence[Road],
         aprons: Sequence[Shape] = (),
         obstacles: Sequence[tuple[str, Shape]] = (),
+        elevation: Elevation | None = None,
     ) -> None:
+        self.elevation = elevation
         self.origin, self.aprons, self.obstacles = origin, tuple(aprons), tuple(obstacles)
         ranked = sorted(roads, key=lambda road: (-road.priority, -road.width_m))
         self.roads = {road.name: road for road in ranked}

@@ -9,14 +9,17 @@ from itertools import product
 from math import ceil, floor
 
 import numpy as np
+import shapely
 from scipy import ndimage
+from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.arrays import Array
 from agent.planning.horizon.arcs import Points
 from agent.planning.horizon.plans import Block
 from agent.terrain.admissible import admissible
 from agent.terrain.elevation import Elevation
-from agent.terrain.ground import Surveyed
+from agent.terrain.ground import Surveyed, tile_places
+from agent.terrain.region import tiles_under
 from agent.terrain.stance import SPACING, Poses, stand
 from agent.terrain.survey import survey
 from profiles.schema import Profile
@@ -26,8 +29,11 @@ MOST_TILES = 4000  # remembered
 
 
 class RoughGround:
-    def __init__(self, elevation: Elevation, profile: Profile) -> None:
-        self._ground, self._profile = Surveyed(elevation), profile
+    def __init__(self, elevation: Elevation, area: BaseGeometry, profile: Profile) -> None:
+        """Ground outside `area` is never driven on, and is not looked at."""
+        self._ground, self._area, self._profile = Surveyed(elevation), area, profile
+        columns, rows = tile_places(tiles_under(area, TILE))
+        self.keys = dict.fromkeys(zip(columns.tolist(), rows.tolist(), strict=True))
         self._tiles: dict[tuple[int, int], list[Block]] = {}
 
     def blocks(self, points: Points, reach: float) -> list[Block]:
@@ -36,18 +42,23 @@ class RoughGround:
         high = complex(points.real.max() + reach, points.imag.max() + reach)
         columns = range(floor(low.real / TILE), floor(high.real / TILE) + 1)
         rows = range(floor(low.imag / TILE), floor(high.imag / TILE) + 1)
-        if len(self._tiles) > MOST_TILES:
-            self._tiles.clear()
-        for key in product(columns, rows):
-            if key not in self._tiles:
-                self._tiles[key] = self._survey_tile(TILE * complex(*key))
         return [
             block
             for key in product(columns, rows)
-            for block in self._tiles[key]
+            for block in self.tile(*key)
             if low.real - block.half_length < block.east < high.real + block.half_length
             and low.imag - block.half_width < block.north < high.imag + block.half_width
         ]
+
+    def tile(self, column: int, row: int) -> list[Block]:
+        if (column, row) not in self.keys:
+            return []
+        if (column, row) not in self._tiles:
+            if len(self._tiles) >= MOST_TILES:
+                self._tiles.clear()
+            found = self._survey_tile(TILE * complex(column, row))
+            self._tiles[column, row] = [b for b in found if self._area.intersects(box_of(b))]
+        return self._tiles[column, row]
 
     def speeds(self, points: Points, courses: Array, direction: int) -> Array:
         """That the ground allows at each pose of a line; zero where it rules the pose out."""
@@ -83,6 +94,12 @@ class RoughGround:
             if covered.all():
                 break
         return _rectangles(~covered, corner)
+
+
+def box_of(block: Block) -> shapely.Polygon:
+    """For the blocks made here, which are not turned."""
+    west, south = block.east - block.half_length, block.north - block.half_width
+    return shapely.box(west, south, west + 2 * block.half_length, south + 2 * block.half_width)
 
 
 def _rectangles(cells: np.ndarray, corner: complex) -> list[Block]:

@@ -15,13 +15,17 @@ from agent.terrain.elevation import Elevation
 from profiles.schema import Profile
 
 GROUND_BESIDE_LANE, GROUND_ROUND_WAY = 6.0, 15.0  # m within which it is looked at
+MOST_TILES_AT_ONCE = 50  # about a second; a larger area is surveyed as the team gets there
 
 
 class Solver:
     def __init__(self, area: Fence, ground: Elevation | None, profile: Profile) -> None:
         """It makes the usual solvers now, so that no answer waits for that."""
         self._area, self._edges = area, edges_of(area)
-        self._ground = RoughGround(ground, profile) if ground else None
+        self._ground = RoughGround(ground, self._edges.area, profile) if ground else None
+        if self._ground and len(self._ground.keys) <= MOST_TILES_AT_ONCE:
+            for key in self._ground.keys:
+                self._ground.tile(*key)
         solver_for(STEPS, STEPS, "fatrop")
         for size in refining.SIZES:
             solver_for(size, refining.FIXED_STEPS, "fatrop")

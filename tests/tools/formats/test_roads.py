@@ -103,3 +103,9 @@ def drawing(coordinates, feature=1):
 def test_a_flaw_is_named_with_its_road(read, change, message):
     with pytest.raises(UserError, match=message):
         read(change)
+
+
+def test_a_later_format_is_refused(tmp_path):
+    (file := tmp_path / "r.geojson").write_text(AIRPORT.geojson().replace('roads": 1', 'roads": 2'))
+    with pytest.raises(UserError, match=r"fieldflock_roads is .*2.*reads 1\. Update"):
+        read_roads(file)
