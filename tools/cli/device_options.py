@@ -26,6 +26,14 @@ CanOption = Annotated[
         envvar="FIELDFLOCK_CAN", metavar="BUS", help="The base: slcan:PORT, socketcan:can0, ..."
     ),
 ]
+LidarOption = Annotated[
+    str | None,
+    typer.Option(
+        envvar="FIELDFLOCK_LIDAR",
+        metavar="HOST:PORT",
+        help="Where on this computer the lidar sends to.",
+    ),
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a profile value. Repeatable."),

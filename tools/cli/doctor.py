@@ -11,9 +11,11 @@ from tools.cli.device_options import (
     CanOption,
     GnssOption,
     ImuOption,
+    LidarOption,
     ProfileOption,
     SetOption,
     profile_with,
+    with_lidar,
 )
 from tools.cli.options import JsonOption
 from tools.cli.terminal import ProgressLine, plain, print_json
@@ -30,6 +32,7 @@ def command(
     gnss: GnssOption = None,
     imu: ImuOption = None,
     can: CanOption = None,
+    lidar: LidarOption = None,
     settings: SetOption = None,
     stand: Annotated[
         float, typer.Option(metavar="SECONDS", help="How long to listen to the standing machine.")
@@ -44,7 +47,7 @@ def command(
     for option, seconds in (("--stand", stand), ("--drive", drive)):
         if seconds is not None and not 1 <= seconds <= LONGEST_S:
             raise UserError(f"{option} must be 1 to {LONGEST_S} seconds, not {seconds:g}")
-    machine = profile_with(profile, gnss, imu, can, settings)
+    machine = with_lidar(profile_with(profile, gnss, imu, can, settings), lidar)
     progress = ProgressLine()
     capture = asyncio.run(listen(machine, stand, drive or 0.0, progress.say, progress.show))
     progress.clear()

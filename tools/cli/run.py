@@ -13,6 +13,7 @@ from tools.cli.device_options import (
     CanOption,
     GnssOption,
     ImuOption,
+    LidarOption,
     ProfileOption,
     SetOption,
     profile_with,
@@ -33,9 +34,7 @@ def command(
     gnss: GnssOption = None,
     imu: ImuOption = None,
     can: CanOption = None,
-    lidar: Annotated[
-        str | None, _option("LIDAR", "HOST:PORT", "Where on this computer the lidar sends to.")
-    ] = None,
+    lidar: LidarOption = None,
     state_dir: Annotated[
         Path | None,
         _option(

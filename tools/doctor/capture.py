@@ -40,5 +40,11 @@ class Capture(Struct, kw_only=True):
         return [state.problem for state in self.of(PortState) if state.device == device]
 
 
+def graded(name: str, size: float, good: float, bad: float, found: str, advice: str) -> Check:
+    if size <= good:
+        return Check(name, "ok", found)
+    return Check(name, "warning" if size <= bad else "failed", found, advice)
+
+
 def passed(checks: list[Check]) -> bool:
     return all(check.result in ("ok", "warning") for check in checks)

@@ -6,6 +6,8 @@ from drivers.readings import Device, Fix
 from profiles.schema import Profile
 from tools.doctor.capture import Capture, Check
 from tools.doctor.driving import check_drive
+from tools.doctor.hitch import check_hitch
+from tools.doctor.lidar import check_lidar
 from tools.doctor.ports import IN_USE, check_data, check_port
 from tools.doctor.standing import check_base, check_imu, check_receiver
 
@@ -19,7 +21,7 @@ DEVICES: dict[Device, Callable[[Capture, Profile], Iterator[Check]]] = {
 def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check]:
     """A device's checks end where the rest would only repeat the first failure."""
     ported = [each for each in DEVICES if each != "imu" or profile.imu.protocol != "receiver"]
-    ports = {device: check_port(capture, device, profile) for device in ported}
+    ports = {d: check_port(capture, d, getattr(profile, d).port, profile) for d in ported}
     if held := [port for port in ports.values() if port.found.endswith(IN_USE)]:
         return held
     checks: list[Check] = []
@@ -32,6 +34,7 @@ def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check
             checks.append(check_data(capture, device, profile))
             if checks[-1].result == "ok":
                 checks += check_readings(capture, profile)
+    checks += [*check_hitch(capture, profile), *check_lidar(capture, profile)]
     if with_drive and capture.end > capture.standing_until:
         checks += check_drive(capture, profile)
     elif with_drive:

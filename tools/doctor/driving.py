@@ -13,11 +13,12 @@ import numpy as np
 from agent.geometry.arrays import Array
 from agent.geometry.geodesy import to_plane
 from agent.geometry.route import Origin
+from agent.geometry.towing import tow
 from drivers.imu.mounting import vertical
-from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, SteeringAngle
 from profiles.devices import Feedback
-from profiles.schema import Profile
-from tools.doctor.capture import Capture, Check, Result
+from profiles.schema import Profile, Trailer
+from tools.doctor.capture import Capture, Check, Result, graded
 from tools.doctor.standing import GRAVITY
 
 WINDOW_S = 1.0  # over which everything is averaged
@@ -27,6 +28,7 @@ LEAST_SPEED = 0.4  # m/s
 LEAST_DISTANCE = 5.0  # m
 LEAST_TURN = radians(40)
 LEAST_STEERING_SPREAD = radians(1.5)  # standard deviation
+LEAST_HITCH_SPREAD = radians(3)  # standard deviation
 LEAST_ACCELERATION = 0.08  # m/s², rms
 LEAST_AGREEMENT = 0.8  # correlation
 AGAIN = "Drive forwards at 1 m/s or more: 10 m straight, then a quarter turn."
@@ -87,6 +89,8 @@ def check_drive(capture: Capture, profile: Profile) -> Iterator[Check]:
         yield _imu_facing(track, yaw_rate, capture, profile)
     if profile.gnss.baseline_m:
         yield _heading(track, capture, profile)
+    if profile.trailer:
+        yield _hitch(track, yaw_rate, capture, profile.trailer)
 
 
 def _integral(times: Array, values: Array) -> Array:
@@ -299,3 +303,33 @@ def _heading(track: Track, capture: Capture, profile: Profile) -> Check:
     offset = remainder((profile.gnss.heading_offset_deg or 0.0) + miss, 360)
     advice = f"If you drove forwards on level ground, set gnss.heading_offset_deg = {offset:.0f}."
     return Check(name, "warning" if abs(miss) <= 8 else "failed", found, advice)
+
+
+def _hitch(track: Track, yaw_rate: Array, capture: Capture, trailer: Trailer) -> Check:
+    """Going forward, a trailer forgets within two of its lengths how it stood at first."""
+    name, sensor = "drive.hitch", trailer.sensor
+    rows = [(each.time, each.angle) for each in capture.of(HitchAngle) if each.angle is not None]
+    runs, counts = np.unique(track.run, return_counts=True)
+    unbroken = track.run == runs[counts.argmax()]
+    steps = STEP_S * track.speed[unbroken]
+    towed = tow(0.0, steps, STEP_S * yaw_rate[unbroken], trailer)
+    settled = np.cumsum(steps) > 2 * trailer.length_m
+    needed = ((towed[1:] + towed[:-1]) / 2)[settled]
+    if len(rows) < 2 or len(needed) < 2 or needed.std() < LEAST_HITCH_SPREAD:
+        advice = "Drive 10 m straight and then a tighter bend, without stopping."
+        return Check(name, "unknown", "too little change of the hitch angle to judge", advice)
+    angles = track.means(*np.array(rows).T)[unbroken][settled]
+    ratio = _fit(needed - needed.mean(), angles - angles.mean())
+    if ratio is None:
+        advice = "Check the potentiometer's coupling, and that the trailer is hitched."
+        return Check(name, "failed", "the hitch angle does not follow the turning", advice)
+    found = f"the hitch reports {ratio:.3g} times the angle that the turning gives"
+    if (result := _grade(ratio, 0.15, 0.3)) != "ok":
+        scale = sensor.deg_per_count / (-1.0 if abs(ratio + 1) < 0.15 else ratio)
+        change = f"trailer.sensor.deg_per_count = {scale:.4g}"
+        advice = f"Check trailer.length_m. If it is right, set {change}."
+        return Check(name, result, found, advice)
+    offset = degrees(angles.mean() - ratio * needed.mean())
+    zero = sensor.zero_counts + offset / sensor.deg_per_count
+    advice = f"Unless the ground slopes sideways, set trailer.sensor.zero_counts = {zero:.0f}."
+    return graded(name, abs(offset), 2.0, 5.0, f"{found}, with an offset of {offset:.1f}°", advice)

@@ -20,8 +20,10 @@ from drivers.base.bus import Bus, Listener
 from drivers.base.driver import load_dbc, make_bus, make_codec
 from drivers.base.frames import Frame
 from drivers.devices import Devices
+from drivers.hitch import HitchLineCodec
 from drivers.imu.receiver import ReceiverCodec
 from drivers.imu.sensor import imu_sensor
+from drivers.lidar.driver import LidarDriver
 from drivers.ntrip.uplink import Uplink
 from drivers.readings import Command, Device, Fix, Inertial, PortState, SteeringAngle
 from drivers.sensor import Sensor
@@ -58,7 +60,7 @@ class _Ear:
         if profile.gnss.port and (profile.imu.port or not own_imu) and profile.base.port:
             Devices(profile, report)  # opens nothing; refuses one port for two devices
         to_gnss = Uplink(profile, os.environ, lambda news: None).talkers  # no RTK without them
-        makers: dict[Device, Callable[[], Sensor | Bus]] = {
+        makers: dict[Device, Callable[[], Sensor | Bus | LidarDriver]] = {
             "gnss": lambda: Sensor(
                 "gnss", profile.gnss, partial(ReceiverCodec, profile), report, self._keep, to_gnss
             ),
@@ -66,6 +68,11 @@ class _Ear:
         }
         if own_imu:
             makers["imu"] = lambda: imu_sensor(profile.imu, report, self._keep)
+        if profile.trailer and (hitch := profile.trailer.sensor).port:
+            codec = partial(HitchLineCodec, hitch)
+            makers["hitch"] = lambda: Sensor("hitch", hitch, codec, report, self._keep)
+        if (lidar := profile.lidar) and lidar.port:
+            makers["lidar"] = partial(LidarDriver, lidar, report)
         tasks: list[Task] = []
         for device, make in makers.items():
             try:
@@ -155,7 +162,8 @@ async def listen(
 
 def _held(capture: Capture) -> bool:
     """Then a daemon may be running, and we let go at once of whatever it is waiting for."""
-    return any(state.problem.endswith(IN_USE) for state in capture.of(PortState))
+    states = (state for state in capture.of(PortState) if state.device != "lidar")
+    return any(state.problem.endswith(IN_USE) for state in states)
 
 
 def _worth_driving(capture: Capture) -> bool:

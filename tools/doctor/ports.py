@@ -58,9 +58,8 @@ def expected(device: Device, profile: Profile) -> Speaker:
     return _RECEIVER
 
 
-def check_port(capture: Capture, device: Device, profile: Profile) -> Check:
+def check_port(capture: Capture, device: Device, port: str, profile: Profile) -> Check:
     name, states = f"{device}.port", capture.port_problems(device)
-    port = getattr(profile, device).port
     if states == [""]:
         return Check(name, "ok", f"{port} opens")
     if not port:

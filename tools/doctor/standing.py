@@ -14,7 +14,7 @@ from drivers.imu.mounting import Mounting, vertical
 from drivers.readings import BaseState, Fix, Inertial, NoFix, Odometry, SteeringAngle
 from profiles.devices import Feedback
 from profiles.schema import Profile
-from tools.doctor.capture import Capture, Check, Result
+from tools.doctor.capture import Capture, Check, Result, graded
 from tools.doctor.ports import check_rate
 
 GRAVITY = 9.81
@@ -49,13 +49,7 @@ def check_receiver(capture: Capture, profile: Profile) -> Iterator[Check]:
             "Turn on NAV-RELPOSNED, THS or HDT at the rate of the fixes. Check the second antenna, "
             "and that gnss.baseline_m is right to 5 cm."
         )
-        yield _graded("gnss.heading", 1 - share, 0.1, 0.5, found, advice)
-
-
-def _graded(name: str, size: float, good: float, bad: float, found: str, advice: str) -> Check:
-    if size <= good:
-        return Check(name, "ok", found)
-    return Check(name, "warning" if size <= bad else "failed", found, advice)
+        yield graded("gnss.heading", 1 - share, 0.1, 0.5, found, advice)
 
 
 def _fix_kind(epochs: list[Fix | NoFix]) -> Check:
@@ -83,7 +77,7 @@ def _corrections(fixes: list[Fix], limit: float) -> Check:
         advice = "Without their age, old corrections go unnoticed. Once they arrive, GGA gives it."
         return Check(name, "warning", "the receiver states no age", advice)
     advice = f"At {limit:g} s the machine stops. Check the radio or the NTRIP link."
-    return _graded(name, max(ages), limit / 2, limit, f"{max(ages):.1f} s old at most", advice)
+    return graded(name, max(ages), limit / 2, limit, f"{max(ages):.1f} s old at most", advice)
 
 
 def _resolution(data: bytes) -> Iterator[Check]:
@@ -92,7 +86,7 @@ def _resolution(data: bytes) -> Iterator[Check]:
         step = min(steps) * METRES_PER_DEGREE
         found = f"positions move in steps of {1000 * step:.1f} mm"
         advice = "Turn on high-precision NMEA output (seven decimals), or NAV-HPPOSLLH."
-        yield _graded("gnss.resolution", step, 0.005, 0.02, found, advice)
+        yield graded("gnss.resolution", step, 0.005, 0.02, found, advice)
 
 
 def check_imu(capture: Capture, profile: Profile) -> Iterator[Check]:
@@ -126,7 +120,7 @@ def check_imu(capture: Capture, profile: Profile) -> Iterator[Check]:
     if protocol == "one-axis":
         zero = profile.imu.zero_counts + bias[2] / (profile.imu.deg_s_per_count or 1.0)
         advice = f"Set imu.zero_counts = {zero:.5g}."
-    yield _graded("imu.gyro_bias", float(np.abs(bias).max()), 0.6, 2.0, found, advice)
+    yield graded("imu.gyro_bias", float(np.abs(bias).max()), 0.6, 2.0, found, advice)
 
 
 def _has_moved(capture: Capture) -> bool:
@@ -150,7 +144,7 @@ def _gravity(force: Array | None) -> Check:
     advice = f"At rest it must read {GRAVITY} m/s². " + (
         "It seems to be in g." if 0.9 < size < 1.1 else "Check its output settings and calibration."
     )
-    return _graded("imu.gravity", abs(size - GRAVITY), 0.3, 1.0, f"{size:.2f} m/s²", advice)
+    return graded("imu.gravity", abs(size - GRAVITY), 0.3, 1.0, f"{size:.2f} m/s²", advice)
 
 
 def _angle_deg(first: Array, second: Array) -> float:
@@ -171,7 +165,7 @@ def _mounting(up: Array, profile: Profile) -> Check:
         "Gravity cannot show the third angle; --drive does."
     )
     found = f"its up is {lean:.1f}° from the vertical"
-    return _graded("imu.mounting", lean, LEVEL_DEG, profile.safety.max_roll_deg, found, advice)
+    return graded("imu.mounting", lean, LEVEL_DEG, profile.safety.max_roll_deg, found, advice)
 
 
 def _tilt(up: Array | None, force: Array | None, share: float, required: bool) -> Check:
@@ -184,7 +178,7 @@ def _tilt(up: Array | None, force: Array | None, share: float, required: bool) -
     miss = _angle_deg(up, force)
     found = f"roll and pitch arrive, {miss:.1f}° from what gravity says"
     advice = "Let its filter settle at rest, and undo any alignment reset stored in it."
-    return _graded("imu.tilt", miss, 1.5, 5.0, found, advice)
+    return graded("imu.tilt", miss, 1.5, 5.0, found, advice)
 
 
 def check_base(capture: Capture, profile: Profile) -> Iterator[Check]:
@@ -220,7 +214,7 @@ def _board(capture: Capture, profile: Profile) -> Iterator[Check]:
     if angles:
         peak = degrees(max(abs(each.angle) for each in angles))
         advice = "Check the angle sensor's wires, and its zero and counts per degree in AgOpenGPS."
-        yield _graded("base.steering", peak, 1.1 * lock, 1.5 * lock, f"up to {peak:.1f}°", advice)
+        yield graded("base.steering", peak, 1.1 * lock, 1.5 * lock, f"up to {peak:.1f}°", advice)
 
 
 def _feedback(capture: Capture, key: str, feedback: Feedback, limit: float, unit: str) -> Check:
