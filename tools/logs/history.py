@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from agent.geometry.arrays import Array
 from agent.geometry.route import COLUMNS as LEG_COLUMNS
-from agent.geometry.route import Fence, Route
+from agent.geometry.route import Fence, Origin, Route
 from profiles.errors import UserError
 from tools.logs.reader import Head, Log, RecordedTick
 from tools.report.ways import Choices
@@ -164,16 +164,8 @@ class History:
             self.heard.setdefault(heard.state[0], []).append((heard.state[2], arrival))
 
     def offer(self, job: _Fields | None) -> None:
-        if not job or "route" not in job or job["id"] in self.plans:
-            return
-        route, fence = msgspec.convert((job["route"], job.get("fence")), tuple[Route, Fence | None])
-        lines = []
-        for leg in route.legs:
-            rows = np.frombuffer(leg.samples, dtype="<f8").reshape(-1, len(LEG_COLUMNS))
-            stride = max(1, round(route.length / 50_000 / leg.step))
-            lines.append(np.vstack([rows[::stride, :2], rows[-1, :2]]))
-        rings = [np.frombuffer(r, dtype="<f8").reshape(-1, 2) for r in fence.rings] if fence else []
-        self._offered[job["id"]] = Plan((route.origin.lat, route.origin.lon), lines, rings)
+        if job and job["id"] not in self.plans:
+            self._offered[job["id"]] = _plan_of(job)
 
     def add_row(self, tick: RecordedTick, told: Told, timing: _Fields) -> None:
         status, row = told.status, len(self)
@@ -216,6 +208,20 @@ class History:
             if job.get("id") in self._offered:
                 self.plans[job["id"]] = self._offered[job["id"]]
             self._offered = {}
+
+
+def _plan_of(job: _Fields) -> Plan:
+    """A path's legs, or the axes of a sweeping job. A trail has no line, but may have a fence."""
+    lines = [np.array(stage["axis"], float) for stage in job.get("stages", ()) if "axis" in stage]
+    route = msgspec.convert(job.get("route"), Route | None)
+    for leg in route.legs if route else ():
+        rows = np.frombuffer(leg.samples, dtype="<f8").reshape(-1, len(LEG_COLUMNS))
+        stride = max(1, round(route.length / 50_000 / leg.step))
+        lines.append(np.vstack([rows[::stride, :2], rows[-1, :2]]))
+    origin = route.origin if route else msgspec.convert(job["origin"], Origin)
+    fences = msgspec.convert([job[key] for key in ("fence", "area") if job.get(key)], list[Fence])
+    rings = [np.frombuffer(ring, "<f8").reshape(-1, 2) for each in fences for ring in each.rings]
+    return Plan((origin.lat, origin.lon), lines, rings)
 
 
 def following(status: _Fields) -> _Fields:
