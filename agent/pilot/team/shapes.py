@@ -120,10 +120,12 @@ def plan_reshape(
     if gaps and offsets:
         orders += [((offsets, gaps), (0.0, offsets)), ((0.0, gaps), (gaps, offsets))]
     faults: list[str] = []
+    untried = []  # the lengths of other orders of change, for which the path is too short
     for delay, stretch, order in product(DELAYS if route else (0.0,), STRETCHES, orders):
         windows = [(notice + delay + stretch * at, stretch * over) for at, over in order]
         done = leader_at + max(map(sum, windows))
         if done > min(end, leader_at + LONGEST_CHANGE):
+            untried += [done - leader_at] * (done > end and (delay, stretch) == (0.0, 1.0))
             continue
         shape = Shape(shape_id, tuple(after), *windows[0], *windows[1])
         motions = [
@@ -137,6 +139,11 @@ def plan_reshape(
             continue
         _check_steady(route, profiles, after, speed, done)
         return shape
+    if faults and untried:
+        raise UserError(
+            f"Changing gaps and offsets in turn needs {max(untried):.0f} m at {speed:.1f} m/s, and "
+            f"the path ends in {end - leader_at:.0f} m. Both at once is not safe. {faults[0]}"
+        )
     if faults:
         raise UserError(
             f"No safe way to the new shape was found. {faults[0]} "

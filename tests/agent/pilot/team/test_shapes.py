@@ -128,3 +128,11 @@ def test_a_bend_too_tight_for_the_new_shape_is_passed_first(team):
 def test_an_impossible_change_is_refused(team, after, at, told):
     with pytest.raises(UserError, match=told):
         plan_reshape(LINE, team, slots((6, 0), (12, 0)), slots(*after), at, 1.5, "a")
+
+
+def test_a_change_that_only_lacks_path_says_so(team):
+    column, abreast = slots((6, 0), (12, 0)), slots((0, 3), (0, -3))
+    shape = plan_reshape(LINE, team, column, abreast, 20, 1.0, "a")
+    needed = shape.gaps_in_m + shape.gaps_over_m
+    with pytest.raises(UserError, match=f"in turn needs {needed:.0f} m .* the path ends in"):
+        plan_reshape(LINE, team, column, abreast, LINE.length - needed + 2, 1.0, "a")
