@@ -129,6 +129,7 @@ class Robot:
         max_speed_m_s: float | None = None,
         *,
         fence: str | Path | None = None,
+        no_fence: bool = False,
         heartbeat_s: float | None = None,
         behind: str = "",
         gap_m: float = 0.0,
@@ -145,14 +146,17 @@ class Robot:
         """
         from agent.pilot.team.shapes import check_forward, check_lone_slot
         from tools.formats.raster_strip import Dem
-        from tools.jobs import path_job, trail_job, with_terrain
+        from tools.jobs import for_driver, path_job, trail_job, with_terrain
 
         job: Job
         profile, boundary = self.profile(), None if fence is None else Path(fence)
         if file is not None:
             job = path_job(Path(file), profile, point, boundary, warn)
+            job = for_driver(job, profile, no_fence, boundary)
             if behind:
                 check_forward(job.route)
+        elif no_fence:
+            raise UserError("--no-fence is for a plan's file; a trail has no geofence of its own")
         elif not behind or point not in (None, "axle"):
             raise UserError("without a path, name a robot to follow; the rear axle takes its trail")
         else:

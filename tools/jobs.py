@@ -42,6 +42,22 @@ def path_job(
     )
 
 
+def for_driver(job: FollowJob, profile: Profile, no_fence: bool, fence: Path | None) -> FollowJob:
+    """A machine that cannot brake cannot keep to a geofence: its driver must take that on."""
+    if no_fence and fence:
+        raise UserError("give --fence or --no-fence, not both")
+    if no_fence and not profile.drive.by_person:
+        raise UserError(
+            f"--no-fence is for a machine that a person drives, and {profile.name} drives itself"
+        )
+    if profile.drive.by_person and job.fence and not (no_fence or fence):
+        raise UserError(
+            f"{job.name} has a geofence, and {profile.name} cannot brake for one. Add --no-fence, "
+            "and watch the boundary yourself."
+        )
+    return replace(job, fence=None) if no_fence else job
+
+
 def trail_job(leader: str, status: Status, fence: Path | None = None) -> TrailJob:
     """`status` is the follower's: the job's plane is centred where it stands."""
     if status.pose is None:

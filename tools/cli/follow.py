@@ -49,6 +49,10 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="A boundary that the whole machine must stay inside."),
     ] = None,
+    no_fence: Annotated[
+        bool,
+        typer.Option("--no-fence", help="Leave out a plan's boundary, where a person is driving."),
+    ] = False,
     heartbeat: Annotated[
         float | None,
         typer.Option(
@@ -97,6 +101,7 @@ def command(
             offset,
             speed,
             fence=fence,
+            no_fence=no_fence,
             heartbeat_s=heartbeat,
             behind=behind,
             gap_m=gap or 0.0,
