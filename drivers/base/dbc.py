@@ -79,6 +79,7 @@ class DbcCodec:
         for key, feedback in (("speed", base.speed), (turning_key, turning)):
             _check_scale(feedback.scale if feedback else 1.0, f"base.{key}")
         self._sent: dict[Message, dict[str, Output]] = {}
+        self._encoded: tuple[Command, list[Frame]] | None = None
         for output in base.send:
             self._add(output)
         self._check_outputs(profile)
@@ -91,6 +92,13 @@ class DbcCodec:
             raise ValueError(
                 f"speed {command.speed} and steering {command.steering} are no command"
             )
+        if self._encoded is None or self._encoded[0] != command:  # most calls are repeats
+            self._encoded = command, self._frames(command)
+        if self._virtual:
+            self._virtual.command = command
+        return [*self._encoded[1]]
+
+    def _frames(self, command: Command) -> list[Frame]:
         known = quantities(command, self._body)
         frames = []
         for message, outputs in self._sent.items():
@@ -106,8 +114,6 @@ class DbcCodec:
             except (EncodeError, OverflowError) as error:
                 raise ValueError(f"{message.name}: {error}") from error
             frames.append(Frame(message.frame_id, data, message.is_extended_frame))
-        if self._virtual:
-            self._virtual.command = command
         return frames
 
     def decode(self, frame: Frame, time: float) -> list[Reading]:
