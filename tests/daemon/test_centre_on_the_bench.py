@@ -11,8 +11,10 @@ import pytest
 
 from profiles.errors import UserError
 from tests.daemon.test_team_on_the_bench import FIELDFLOCK, call
+from tests.tools.formats.rasters import sampled, write_tiff
 from tools.bench.endpoints import free_ports
 from tools.client import Robot
+from tools.sim.course import FIELD
 
 
 @pytest.mark.alone
@@ -63,7 +65,8 @@ def test_three_ploughs_sweep_a_network_through_a_restart_of_the_centre(tmp_path)
         assert centre.wait(120) == 130
         assert "The ploughs GO ON" in (tmp_path / "centre.txt").read_text()
 
-        centre = run(*advice, "--json")
+        level = sampled(lambda east, _: 0 * east + 300, FIELD, bounds=(-25, -15, 55, 35))
+        centre = run(*advice, "--json", "--dem", write_tiff(tmp_path / "yard.tif", *level))
         attend(lambda: centre.poll() is not None)
         summary = json.loads(centre.stdout.read())
         assert (centre.returncode, summary["completed"]) == (0, True), summary

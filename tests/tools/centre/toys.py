@@ -171,7 +171,7 @@ class Play:
     def step(self, count=1):
         for _ in range(count):
             for order in self.centre.step(self.now, self.reports()):
-                self._carry_out(order)
+                self.carry_out(order)
             self.notices += self.centre.notices.take()
             self.now += STEP_S
             for toy in self.toys.values():
@@ -194,7 +194,7 @@ class Play:
         swept = union(strip for toy in self.toys.values() for strip in toy.strips)
         return self.network.surface.difference(grown(swept, 0.001)).area
 
-    def _carry_out(self, order):
+    def carry_out(self, order):
         match order:
             case Dispatch(job, halts):
                 job = msgspec.json.decode(msgspec.json.encode(job), type=type(job))
