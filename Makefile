@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Byte code is made on first use: compiling all of SciPy beforehand takes longer than the download.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 
 .PHONY: demo install test lint types pytest test-alone
@@ -22,7 +23,9 @@ lint: .venv/installed-dev
 types: .venv/installed-dev
 	$(BIN)/mypy
 
+# Collecting once beforehand makes the byte code that each worker would otherwise make for itself.
 pytest: .venv/installed-dev
+	$(BIN)/pytest --collect-only -qqq
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not alone'
 
 # Real-time runs of daemons: beside other tests they could run late, and stop.

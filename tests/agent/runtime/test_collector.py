@@ -16,7 +16,6 @@ class Knot:
 def collector():
     gc.disable()
     yield Collector()
-    gc.unfreeze()
     gc.enable()
 
 
