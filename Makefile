@@ -25,7 +25,7 @@ types: .venv/installed-dev
 
 # Collecting once beforehand makes the byte code that each worker would otherwise make for itself.
 pytest: .venv/installed-dev
-	$(BIN)/pytest --collect-only -qqq
+	$(BIN)/pytest --collect-only -q >/dev/null || true
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not alone'
 
 # Real-time runs of daemons: beside other tests they could run late, and stop.

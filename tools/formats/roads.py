@@ -82,7 +82,7 @@ def _features(file: Path) -> list[geojson.Shape]:
             features = [document]
         case _:
             raise UserError(f"{file} is not a GeoJSON FeatureCollection.")
-    if (version := document.get(ROADS_KEY, ROADS_FORMAT)) != ROADS_FORMAT:
+    if _number(version := document.get(ROADS_KEY, str(ROADS_FORMAT))) != ROADS_FORMAT:
         raise UserError(
             f"{file}: {ROADS_KEY} is {quoted(version)}, and this fieldflock reads {ROADS_FORMAT}. "
             "Update fieldflock."
