@@ -28,7 +28,10 @@ def requests(centre: Centre) -> list[Request]:
         roads = ", ".join(dict.fromkeys(each.road for each in beyond))
         trouble = f"{name} cuts off {sum(each.area_m2 for each in beyond):.0f} m² of {roads}."
         if name in ledger.robots:
-            found[name] = f"{trouble} Mend it, or tow it away; if it is off, type: clear {name}"
+            found[name] = (
+                f"{trouble} Mend it, or tow it away. Once it has gone, and if it is switched off, "
+                f"type: clear {name}"
+            )
         elif name in ledger.obstacles:
             found[name] = f"{trouble} When it has gone, type: clear {name}"
     return [Request(*each) for each in found.items()]
