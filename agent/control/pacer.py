@@ -12,6 +12,8 @@ from agent.geometry.arrays import Array, clamp
 from agent.geometry.lane import Lane
 from profiles.schema import Drive
 
+SURPLUS_FADES_S = 2.0  # as fast as the trim takes it up
+
 
 class Ramp(NamedTuple):
     """Magnitudes, whatever the direction."""
@@ -59,13 +61,28 @@ class Pacer(Struct):
         return self.trim * max(speed.predictive_command(wanted, pace, drive), 0.0)
 
     def forecast(
-        self, lane: Lane, limits: Array, ramp: Ramp, pace: float, command: float, drive: Drive
+        self,
+        lane: Lane,
+        limits: Array,
+        ramp: Ramp,
+        pace: float,
+        expected: float,
+        command: float,
+        drive: Drive,
     ) -> tuple[Array, Array]:
-        """Travel and speed at this tick and each of the next twenty, `command` having gone out."""
+        """Travel and speed at this tick and each of the next twenty, `command` having gone out.
+
+        `expected` is the speed that the commands so far should have given. What the machine does
+        beyond that, as when a grade pushes it, is taken to last in proportion, and to fade.
+        """
+        # On a ramp the surplus only tells of a wrong lag, and ends with the ramp.
+        steady = expected > 0.3 and abs(drive.gain * command - expected) < 0.1
+        surplus = clamp(pace * self.trim / expected - 1, -0.15, 0.15) if steady else 0.0
         future, share = Pacer(self.reference), 1 - exp(-PERIOD / drive.lag_s)
         travels, paces, command = [0.0], [pace], command / self.trim
         for _ in range(20):
-            change = share * (drive.gain * command - pace)
+            change = share * ((1 + surplus) * drive.gain * command - pace)
+            surplus *= 1 - PERIOD / SURPLUS_FADES_S
             change = clamp(
                 change, -drive.max_braking_m_s2 * PERIOD, drive.max_acceleration_m_s2 * PERIOD
             )

@@ -125,6 +125,7 @@ class Formation(Struct):
                 limits,
                 ramp,
                 float(pace[0]),
+                abs(at.expected_speed),
                 0.0 if at.halting else abs(sent),
                 at.profile.drive,
             )
