@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 from pathlib import Path
@@ -13,6 +14,7 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     """Walking all that the tests import, again and again, would take a twentieth of their time."""
     gc.freeze()
+    atexit.register(gc.unfreeze)
     gc.set_threshold(20_000)
 
 

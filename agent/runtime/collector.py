@@ -4,6 +4,7 @@ Only a full collection empties CPython's lists of spare tuples, which a tick kee
 the interpreter starts one by itself only after thousands of objects have come to stay.
 """
 
+import atexit
 import gc
 
 from agent.pilot.tick import Inputs, Outputs
@@ -18,6 +19,7 @@ class Collector:
         # What the imports made lives for ever; a collection that walks it would delay a tick.
         gc.collect()
         gc.freeze()
+        atexit.register(gc.unfreeze)  # or the lidar's decoder, never freed, prints a page of leaks
         self._due = 0.0
 
     def tick(self, inputs: Inputs, _: Outputs) -> None:
