@@ -22,7 +22,8 @@ def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check
     """A device's checks end where the rest would only repeat the first failure."""
     ported = [each for each in DEVICES if each != "imu" or profile.imu.protocol != "receiver"]
     ports = {d: check_port(capture, d, getattr(profile, d).port, profile) for d in ported}
-    if held := [port for port in ports.values() if port.found.endswith(IN_USE)]:
+    fitted = [*check_hitch(capture, profile), *check_lidar(capture, profile)]
+    if held := [each for each in (*ports.values(), *fitted) if each.found.endswith(IN_USE)]:
         return held
     checks: list[Check] = []
     for device, check_readings in DEVICES.items():
@@ -34,7 +35,7 @@ def diagnose(capture: Capture, profile: Profile, with_drive: bool) -> list[Check
             checks.append(check_data(capture, device, profile))
             if checks[-1].result == "ok":
                 checks += check_readings(capture, profile)
-    checks += [*check_hitch(capture, profile), *check_lidar(capture, profile)]
+    checks += fitted
     if with_drive and capture.end > capture.standing_until:
         checks += check_drive(capture, profile)
     elif with_drive:

@@ -162,8 +162,7 @@ async def listen(
 
 def _held(capture: Capture) -> bool:
     """Then a daemon may be running, and we let go at once of whatever it is waiting for."""
-    states = (state for state in capture.of(PortState) if state.device != "lidar")
-    return any(state.problem.endswith(IN_USE) for state in states)
+    return any(state.problem.endswith(IN_USE) for state in capture.of(PortState))
 
 
 def _worth_driving(capture: Capture) -> bool:

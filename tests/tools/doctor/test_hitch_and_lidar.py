@@ -53,6 +53,14 @@ def test_a_wrong_hitch_is_named_with_its_cure(towed, fault, check, words):
     assert all("hitch" in name for name in found)
 
 
+@pytest.mark.parametrize("device", ["hitch", "lidar"])
+def test_a_port_that_is_held_is_the_only_finding(towed, device):
+    """Listening was cut short, so the other devices' rates would prove nothing."""
+    profile = replace(override(TOWING, {"trailer.sensor.port": "p"}), lidar=SEEING.lidar)
+    capture = capture_of([PortState(0.0, device, "p: address already in use"), *towed])
+    assert [*complaints(capture, profile)] == [f"{device}.port"]
+
+
 def scans(real=(), ground=LEVEL.ground):
     machine = Machine(replace(LEVEL, ground=ground), override(SEEING, dict(real)), seed=1)
     return [each for _ in range(15) for each in machine.step() if isinstance(each, Scan)]
