@@ -5,6 +5,7 @@ from math import degrees, hypot, isfinite, pi, radians
 import numpy as np
 
 from agent.geometry.angles import wrap
+from agent.geometry.arrays import totals
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, SPEED, Curve
 from agent.geometry.geodesy import to_globe
 from agent.geometry.hitched import Stances, checked_point, stances
@@ -200,7 +201,7 @@ def _cannot_lead(at: Stances, profile: Profile, trailer: Trailer) -> tuple[int, 
     machine has; spreading it over this length costs centimetres.
     """
     steps = np.hypot(np.diff(at.east), np.diff(at.north))
-    travel = np.append(0.0, np.cumsum(steps))
+    travel = totals(steps)
     window = min(trailer.hitch_m + trailer.length_m, max(float(travel[-1]), MIN_STEP))
     starts = np.clip(travel - window / 2, 0.0, max(travel[-1] - window, 0.0))
     turn = np.interp(starts + window, travel, at.yaw) - np.interp(starts, travel, at.yaw)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solveh_banded
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 
 Points = NDArray[np.complex128]  # east + i north
 Indices = NDArray[np.intp]
@@ -78,7 +78,7 @@ class Spline:
         position, velocity, _ = self.evaluate(parameters)
         half_turn = np.angle(velocity[1:] * velocity[:-1].conjugate()) / 2
         arcs = np.abs(np.diff(position)) * (1 + half_turn**2 / 6)
-        return np.asarray(parameters, dtype=float), np.append(0.0, np.cumsum(arcs)), position
+        return np.asarray(parameters, dtype=float), totals(arcs), position
 
 
 def curvature_of(velocity: Points, acceleration: Points) -> Array:

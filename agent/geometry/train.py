@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.lane import Lane
 from agent.geometry.towing import angle_for_trailer, axle_behind, steady_angle, tow
 from profiles.schema import Trailer
@@ -45,7 +45,7 @@ def before_trailer(lane: Lane, direction: int, trailer: Trailer) -> tuple[Lane, 
     arm = trailer.length_m + trailer.hitch_m * np.cos(hitch)
     pace = np.maximum(np.cos(hitch) + trailer.hitch_m * np.sin(hitch) ** 2 / arm, 0.2)
     steps = 2 * np.diff(lane.travel) / (pace[1:] + pace[:-1])
-    travel = np.concatenate([[0.0], np.cumsum(steps)])
+    travel = totals(steps)
     travel -= np.interp(0.0, lane.travel, travel)
     swing = np.convolve(np.pad(np.diff(hitch) / steps, 3, "edge"), np.full(6, 1 / 6), "valid")
     east, north = axle_behind(lane.course - hitch + pi * (direction < 0), hitch, trailer)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.fence import outlines
 from agent.geometry.hitched import Stances, hitch_angles, towed_outlines
 from agent.geometry.spline import Points
@@ -46,7 +46,7 @@ class Line(NamedTuple):
     def times(self) -> Array:
         """At the planned speeds, with no time spent at stop points."""
         pace = np.abs(self.speed)
-        return np.append(0.0, np.cumsum(2 * self.steps / (pace[1:] + pace[:-1])))
+        return totals(2 * self.steps / (pace[1:] + pace[:-1]))
 
     def beside(self, offset: float) -> Points:
         return np.asarray(self.point + 1j * offset * np.exp(1j * self.yaw))
@@ -80,7 +80,7 @@ def paced(line: Line, limits: Limits) -> Line:
     caps = np.abs(line.speed)
     for stop in line.stops:
         caps[stop : stop + 2] = np.minimum(caps[stop : stop + 2], limits.approach_speed)
-    gain = 2 * limits.acceleration * np.append(0.0, np.cumsum(line.steps))
+    gain = 2 * limits.acceleration * totals(line.steps)
     squares = np.minimum.accumulate(caps**2 - gain) + gain
     squares = np.minimum.accumulate((squares + gain)[::-1])[::-1] - gain
     return line._replace(speed=np.copysign(np.sqrt(squares), line.speed))
@@ -123,8 +123,8 @@ def footprints(line: Line, limits: Limits, angle: float = 0.0) -> Points:
 def _leg(pieces: Array, start: Pose, limits: Limits, step: float) -> Line:
     runs, first, last, work = pieces.T
     direction, lengths = np.sign(runs[0]), np.abs(runs)
-    knots = np.append(0.0, np.cumsum(lengths))
-    yaws = start.yaw + np.append(0.0, np.cumsum(runs * (first + last) / 2))
+    knots = totals(lengths)
+    yaws = start.yaw + totals(runs * (first + last) / 2)
     count = max(ceil(knots[-1] / step), 1)
     places = np.linspace(0.0, knots[-1], 2 * count + 1)  # with the midpoints, for Simpson's rule
     index = np.minimum(np.searchsorted(knots, places, "right") - 1, len(runs) - 1)

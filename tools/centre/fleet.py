@@ -12,7 +12,7 @@ from tools.centre.centre import Centre
 from tools.centre.exchange import Dispatch, Order, Report, Tell, Withdraw
 from tools.centre.ledger import Entry, Ledger
 from tools.client import Robot
-from tools.formation.crew import refusal
+from tools.formation.crew import gathered, refusal
 
 POLL_TIMEOUT_S = 1.0
 MOST_ROBOTS = 32
@@ -118,10 +118,4 @@ class Fleet:
         self, names: Iterable[str], call: Callable[[str], Result]
     ) -> tuple[dict[str, Result], dict[str, UserError]]:
         calls = {name: self._pool.submit(call, name) for name in names if name in self._robots}
-        results, failures = {}, {}
-        for name, future in calls.items():
-            try:
-                results[name] = future.result()
-            except UserError as error:
-                failures[name] = error
-        return results, failures
+        return gathered(calls)

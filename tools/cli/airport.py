@@ -2,12 +2,10 @@
 
 from pathlib import Path
 
-import msgspec
-
 from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.centre.summary import leftover_lines, swept_percent
-from tools.cli.terminal import ProgressLine, plain
+from tools.cli.terminal import ProgressLine, plain, print_json
 from tools.report.page import check_destination, write_report
 from tools.sim.airport import AirportResult, AirportRun, AirportSeries, series_of
 from tools.sim.airport_layout import AIRPORT
@@ -44,7 +42,7 @@ def run_airport(
 
     result = results[0] if runs == 1 else series_of(results)
     if as_json:
-        print(msgspec.json.encode(result).decode())
+        print_json(result)
     else:
         lines = [f"airport: {AIRPORT.summary}"]
         lines += [f"{n.time_s:6.0f} s  {n.message}" for n in run.notices] * (runs == 1)

@@ -2,12 +2,11 @@
 
 from typing import Annotated
 
-import msgspec
 import typer
 
 from profiles.errors import UserError, quoted
 from tools.benchmark.suites import DEFAULT_SUITE, SUITES
-from tools.cli.terminal import ProgressLine
+from tools.cli.terminal import ProgressLine, print_json
 
 RESULT_FORMAT = 1
 
@@ -44,7 +43,7 @@ def command(
             print(f"{measured.title} (simulated)\n\n{measured.table.as_text()}\n", flush=True)
     if as_json:
         result = {"format": RESULT_FORMAT, "suite": name.lower(), "seed": seed}
-        print(msgspec.json.encode(result | headline | {"misses": misses, "parts": rows}).decode())
+        print_json(result | headline | {"misses": misses, "parts": rows})
     else:
         for key, value in headline.items():
             print(f"{key}: {'-' if value is None else f'{value:.3g}'}")

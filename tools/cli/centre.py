@@ -25,7 +25,7 @@ from tools.centre.service import Console, serve
 from tools.centre.store import Store, read_ledger
 from tools.centre.summary import leftover_lines, summary_lines, summary_of
 from tools.cli.link_options import ROBOT_HELP, KeysOption
-from tools.cli.terminal import ProgressLine, plain, warn
+from tools.cli.terminal import ProgressLine, plain, show_result, warn
 from tools.cli.terrain_options import (
     DemCrsOption,
     DemOption,
@@ -115,7 +115,7 @@ def command(
             centre.begin(reports := fleet.reports())
             for line in first or ():
                 obey(centre, line)
-            _print(plan := forecast(centre, reports), _plan_lines(plan), as_json)
+            show_result(plan := forecast(centre, reports), _plan_lines(plan), as_json)
             return
         for number in (signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -131,7 +131,7 @@ def command(
             print(plain(f"{farewell} Run the same command again to go on."), file=sys.stderr)
             raise typer.Exit(130) from None
     summary = summary_of(centre)
-    _print(summary, summary_lines(summary), as_json)
+    show_result(summary, summary_lines(summary), as_json)
     if not summary.completed:
         area = sum(each.area_m2 for each in summary.left)
         raise UserError(f"{area:.1f} m² could not be swept")
@@ -192,7 +192,3 @@ def _plan_lines(plan: Forecast) -> list[str]:
     unfit = [each for each in plan.outcome.robots if each.state != "ready"]
     lines += [f"Without {each.name}: {each.detail}" for each in unfit]
     return lines + leftover_lines(plan.outcome.left)
-
-
-def _print(result: msgspec.Struct, lines: list[str], as_json: bool) -> None:
-    print(msgspec.json.encode(result).decode() if as_json else "\n".join(map(plain, lines)))

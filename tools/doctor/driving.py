@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.geodesy import to_plane
 from agent.geometry.route import Origin
 from agent.geometry.towing import tow
@@ -94,7 +94,7 @@ def check_drive(capture: Capture, profile: Profile) -> Iterator[Check]:
 
 
 def _integral(times: Array, values: Array) -> Array:
-    return np.append(0.0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2))
+    return totals(np.diff(times) * (values[1:] + values[:-1]) / 2)
 
 
 def _wheel_speeds(capture: Capture) -> Array:
@@ -242,10 +242,8 @@ def _steering(track: Track, yaw_rate: Array, capture: Capture, profile: Profile)
         return Check(name, result, found, advice)
     offset = degrees(needed.mean() - angles.mean() / ratio)
     found += f", with an offset of {offset:.1f}°"
-    if (miss := abs(offset - profile.steering.offset_deg)) <= 2:
-        return Check(name, "ok", found)
     advice = f"Centre the steering's sensor, or set steering.offset_deg = {offset:.1f}."
-    return Check(name, "warning" if miss <= 5 else "failed", found, advice)
+    return graded(name, abs(offset - profile.steering.offset_deg), 2, 5, found, advice)
 
 
 def _imu_facing(track: Track, yaw_rate: Array, capture: Capture, profile: Profile) -> Check:
@@ -298,11 +296,9 @@ def _heading(track: Track, capture: Capture, profile: Profile) -> Check:
         return Check(name, "failed", f"the heading turns {how} the course", advice)
     miss = degrees(np.angle(np.exp(1j * (heading - track.course)).sum()))
     found = f"the heading is {abs(miss):.1f}° {'left' if miss > 0 else 'right'} of the course"
-    if abs(miss) <= 3:
-        return Check(name, "ok", found)
     offset = remainder((profile.gnss.heading_offset_deg or 0.0) + miss, 360)
     advice = f"If you drove forwards on level ground, set gnss.heading_offset_deg = {offset:.0f}."
-    return Check(name, "warning" if abs(miss) <= 8 else "failed", found, advice)
+    return graded(name, abs(miss), 3, 8, found, advice)
 
 
 def _hitch(track: Track, yaw_rate: Array, capture: Capture, trailer: Trailer) -> Check:

@@ -20,6 +20,17 @@ def refusal(headline: str, reasons: Iterable[tuple[str, object]]) -> UserError:
     return UserError("\n".join([headline, *(f"  {name}: {reason}" for name, reason in reasons)]))
 
 
+def gathered(calls: dict[str, Future[Result]]) -> tuple[dict[str, Result], dict[str, UserError]]:
+    """Waits for all. Gives what each robot answered, and why the others did not."""
+    results, failures = {}, {}
+    for name, future in calls.items():
+        try:
+            results[name] = future.result()
+        except UserError as error:
+            failures[name] = error
+    return results, failures
+
+
 def _cause(error: UserError) -> UserError:
     """Without the alarm that each robot's client has put round it."""
     return error.__context__ if isinstance(error.__context__, UserError) else error
@@ -58,13 +69,7 @@ class Crew:
             calls[name] = pool.submit(call, name)
             self._calls.append(calls[name])
         pool.shutdown(wait=False)
-        results, failures = {}, {}
-        for name, future in calls.items():
-            try:
-                results[name] = future.result()
-            except UserError as error:
-                failures[name] = error
-        return results, failures
+        return gathered(calls)
 
     def each(
         self, names: list[str], call: Callable[[str], Result], headline: str

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.link.messages import Drawing
 from agent.pilot.orders import Job
 from agent.runtime.drawing import draw
@@ -168,7 +168,7 @@ class Logged:
         self._times = times[np.unique([0, *pauses, *(pauses + 1), len(times) - 1])]
         steps = np.diff(self._times)
         steps[np.isin(self._times[:-1], times[pauses])] = LONGEST_PAUSE_S
-        self._slider = np.concatenate([[0.0], np.cumsum(steps)])
+        self._slider = totals(steps)
 
         marks = self._marks()
         remarks = [plain(log.remark) for log in logs if log.remark]

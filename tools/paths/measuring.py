@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.geometry.angles import wrap
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.geometry.curve import COURSE, CURVATURE, EAST, NORTH, Curve
 from agent.geometry.drivable import MAX_LEGS
 from agent.geometry.fitting import fit_path, fit_shape, turning
@@ -105,7 +105,7 @@ def of_points(path: Waypoints, problem: str) -> Measured:
         sides = np.maximum(np.abs(chords), 1e-9)
         turns = np.minimum(np.abs(np.angle(chords[1:] * chords[:-1].conjugate())), 3.14)
         curvature = np.pad(2 * np.tan(turns / 2) / np.minimum(sides[1:], sides[:-1]), 1)
-        distances = np.append(0.0, np.cumsum(sides))
+        distances = totals(sides)
         legs.append(Stretch(direction, points[kept], distances, curvature))
         along[first : last + 1] = start + np.interp(np.arange(first, last + 1), kept, distances)
         start += distances[-1]

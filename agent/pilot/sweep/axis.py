@@ -10,7 +10,7 @@ from math import dist, radians
 import numpy as np
 
 from agent.geometry.angles import wrap
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.pilot.orders import SweepJob
 from agent.pilot.sweep.stages import Sweep
 from agent.planning.horizon.arcs import Points
@@ -25,7 +25,7 @@ class Axis:
     def __init__(self, first: int, stages: list[Sweep]) -> None:
         self.first, self.last, self.stages = first, first + len(stages) - 1, stages
         points = np.array([complex(*point) for stage in stages for point in stage.axis])
-        distances = np.append(0.0, np.cumsum(np.abs(np.diff(points))))
+        distances = totals(np.abs(np.diff(points)))
         counts = [0, *accumulate(len(stage.axis) for stage in stages)]
         self.starts: list[float] = distances[counts[:-1]].tolist()
         self.ends: list[float] = distances[np.array(counts[1:]) - 1].tolist()

@@ -125,7 +125,8 @@ def plan_reshape(
         windows = [(notice + delay + stretch * at, stretch * over) for at, over in order]
         done = leader_at + max(map(sum, windows))
         if done > min(end, leader_at + LONGEST_CHANGE):
-            untried += [done - leader_at] * (done > end and (delay, stretch) == (0.0, 1.0))
+            if done > end and delay == 0 and stretch == 1:
+                untried.append(done - leader_at)
             continue
         shape = Shape(shape_id, tuple(after), *windows[0], *windows[1])
         motions = [

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from shapely import Polygon
 from shapely.geometry.base import BaseGeometry as Shape
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.planning.horizon.team import Build
 
 Places = NDArray[np.complex128]
@@ -72,7 +72,7 @@ class Line:
         self.places = places[np.append(True, np.abs(np.diff(places)) > 1e-6)]
         steps = np.diff(self.places)
         self.directions = steps / np.abs(steps)
-        self.stations = np.append(0.0, np.cumsum(np.abs(steps)))
+        self.stations = totals(np.abs(steps))
         self.length = float(self.stations[-1])
         self.shape = shapely.LineString(rows(self.places))
 

@@ -6,7 +6,7 @@ too near: a follower's plan is clear as far as it goes.
 
 import numpy as np
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.planning.horizon.arcs import Points, arcs_of, make_arcs
 from agent.planning.horizon.detours import Line, first_of, way_round
 from agent.planning.horizon.plans import PEER_RADIUS, STEPS, Chase, Solution, Track
@@ -155,9 +155,7 @@ def _clear_steps(
     A machine that starts too near something may go on while it comes no nearer.
     """
     arcs = arcs_of(Track(request.start, 0.0, make_arcs(lengths, curvatures, np.ones(STEPS))))
-    poses = arcs.sample(
-        np.interp(_HALVES, np.arange(STEPS + 1), np.append(0.0, np.cumsum(lengths)))
-    )
+    poses = arcs.sample(np.interp(_HALVES, np.arange(STEPS + 1), totals(lengths)))
     gaps = gaps_to_all(edges, boxes, request.outline, *poses)
     speeds = ground.speeds(*poses, request.direction) if ground else np.full(len(gaps), np.inf)
     free = first_of((gaps < min(LEAST_GAP, gaps[0] - 0.02)) | (speeds == 0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.planning.horizon.arcs import Points
 from agent.planning.horizon.plans import Chase
 from agent.planning.horizon.rough_ground import RoughGround
@@ -27,7 +27,7 @@ class Line(NamedTuple):
 
     @property
     def travel(self) -> Array:
-        return np.append(0.0, np.cumsum(np.abs(np.diff(self.points))))
+        return totals(np.abs(np.diff(self.points)))
 
     def shifted(self, shifts: Array) -> "Line":
         slopes = np.gradient(shifts) / np.maximum(np.gradient(self.travel), 0.05)

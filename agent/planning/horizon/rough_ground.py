@@ -13,7 +13,7 @@ import shapely
 from scipy import ndimage
 from shapely.geometry.base import BaseGeometry
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, totals
 from agent.planning.horizon.arcs import Points
 from agent.planning.horizon.plans import Block
 from agent.terrain.admissible import admissible
@@ -63,7 +63,7 @@ class RoughGround:
     def speeds(self, points: Points, courses: Array, direction: int) -> Array:
         """That the ground allows at each pose of a line; zero where it rules the pose out."""
         steps = np.abs(np.diff(points))
-        travel = np.append(0.0, np.cumsum(np.maximum(steps, 1e-6)))
+        travel = totals(np.maximum(steps, 1e-6))
         if travel[-1] < 2 * SPACING:
             return np.full(len(points), self._profile.drive.max_speed_m_s)
         bends = np.append(np.diff(courses) / np.maximum(steps, 0.05), 0.0)
