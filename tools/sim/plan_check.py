@@ -22,10 +22,10 @@ from tools.formats.jobs import accepted_job, job_parts
 from tools.planning.plane import polygons_of, project
 from tools.sim.bench.wired import WiredRobot
 from tools.sim.by_hand import show_heading
-from tools.sim.models.course import course_of
+from tools.sim.models.course import Course, course_of
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
 from tools.sim.runner import Runner
-from tools.sim.scenarios.fences import min_clearance
+from tools.sim.scenarios import fences
 from tools.sim.scenarios.scenario import RobotSpec, Scenario
 from tools.sim.scoring.work import true_strips
 from tools.sim.world import World
@@ -43,18 +43,28 @@ class FieldRobot(NamedTuple):
 
 
 class FieldRun(Runner):
-    """Linked robots that get their parts of a field plan, one a tick, in the order given."""
+    """Linked robots that get their parts of a field plan, one a tick, in the order given.
+
+    Each job has its own origin. The truth of all is in `plane`, so that scanners see each other.
+    """
 
     def __init__(
-        self, workers: Sequence[FieldRobot], profile: Profile, link: LinkModel = GOOD_LINK
+        self,
+        workers: Sequence[FieldRobot],
+        profile: Profile,
+        link: LinkModel = GOOD_LINK,
+        seed: int = 0,
     ) -> None:
-        specs = [RobotSpec(worker.name, profile, _scenario(worker)) for worker in workers]
+        self.plane = workers[0].job.origin
+        specs = [RobotSpec(each.name, profile, _scenario(each, self.plane)) for each in workers]
         super().__init__(
-            _with_drivers(specs, link) if profile.drive.by_person else World(specs, link)
+            _with_drivers(specs, link) if profile.drive.by_person else World(specs, link, seed)
         )
         self.wait_until_ready()
         for worker in workers:
-            show_heading(self.world, self.world[worker.name], worker.job)
+            job = worker.job
+            job = replace(job, fence=job.fence and fences.moved(job.fence, job.origin, self.plane))
+            show_heading(self.world, self.world[worker.name], job)
         self.ordered_at = self.moved_at = self.world.time
         self._workers, self.unstarted, self._profile = workers, list(workers), profile
         self._stop_reason, self._errors_m = "", dict[str, float]()  # the worst, while working
@@ -83,17 +93,18 @@ class FieldRun(Runner):
 
     def _measure(self) -> None:
         """Take the least distances of the samples so far, and forget those."""
-        profile, plane, axles, bodies = self._profile, self._workers[0].job.origin, [], []
+        profile, axles, bodies = self._profile, [], []
         ticks = min(len(self.world.samples(worker.name)) for worker in self._workers)
         for worker in self._workers:
             truths = [sample.truth for sample in self.world.samples(worker.name)[-ticks:]]
             self.world[worker.name].machine.scorer.take_old(1)
-            if fence := worker.boundary:
-                least_m = min_clearance(fence, truths, profile.body, profile.trailer)
+            if worker.boundary:
+                fence = fences.moved(worker.boundary, worker.job.origin, self.plane)
+                least_m = fences.min_clearance(fence, truths, profile.body, profile.trailer)
                 self._clearance_m = min(self._clearance_m, least_m)
             places = np.array([complex(truth.east, truth.north) for truth in truths])
             heading, hitch = np.array([(truth.heading, truth.hitch) for truth in truths]).T
-            axles.append(_moved(places, worker.job.origin, plane))
+            axles.append(places)
             bodies.append(place_outline(outline_of(profile), axles[-1], heading, hitch))
         apart = (float(np.abs(one - other).min()) for one, other in combinations(axles, 2))
         self._axles_apart_m = min([self._axles_apart_m, *apart])
@@ -103,7 +114,7 @@ class FieldRun(Runner):
     def result(self, written: WrittenFieldPlan) -> FieldworkResult:
         self._measure()
         ground = WorkedGround.of(
-            strip._replace(middle=_moved(strip.middle, worker.job.origin, written.origin))
+            strip._replace(middle=_moved(strip.middle, self.plane, written.origin))
             for worker in self._workers
             for strip in true_strips(self.world[worker.name].machine, written.report.width_m)
         )
@@ -147,16 +158,26 @@ def _least_distance(one: Boxes, other: Boxes) -> float:
     return float(shapely.distance(shapes[0][:, None], shapes[1]).min())
 
 
-def _scenario(worker: FieldRobot) -> Scenario:
+def _scenario(worker: FieldRobot, plane: Origin) -> Scenario:
     job = worker.job
     return Scenario(
         name=job.name,
         summary="a planned field",
-        course=course_of(job.route),
-        route=job.route,
+        course=_in_plane(course_of(job.route), plane),
         offset_m=job.offset_m,
         point=job.point,
     ).parked_for_plan(worker.parked_along_m)
+
+
+def _in_plane(course: Course, plane: Origin) -> Course:
+    if course.origin == plane:
+        return course
+    start, eastward = _moved(np.array([0j, 1 + 0j]), course.origin, plane)
+    turn, legs = float(np.angle(eastward - start)), []
+    for leg in course.legs:
+        points = _moved(leg.east + 1j * leg.north, course.origin, plane)
+        legs.append(replace(leg, east=points.real, north=points.imag, heading=leg.heading + turn))
+    return Course(plane, tuple(legs))
 
 
 def _trouble(world: World, standing_s: float) -> str:

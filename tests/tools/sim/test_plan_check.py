@@ -54,3 +54,12 @@ def test_a_run_in_which_robots_touch_has_failed(tmp_path, aroco, monkeypatch):
     run.unstarted.remove(ahead)
     result = run.run_for(4.0).result(written)
     assert (result.completed, result.stop_reason) == (False, "Two robots touched.")
+
+
+def test_robots_with_jobs_of_their_own_stand_in_one_plane_where_scanners_see_them(tmp_path, aroco):
+    written, run = planned(tmp_path, aroco, robots=2)
+    first, second = (robot.start.point for robot in written.robots)
+    truths = (run.world[robot.name].truth for robot in written.robots)
+    one, other = (complex(truth.east, truth.north) for truth in truths)
+    assert abs(second - first) > 3
+    assert other - one == pytest.approx(second - first, abs=0.25)
