@@ -25,6 +25,9 @@ def command(
     name: Annotated[
         str | None, Argument(metavar="SCENARIO", help="Leave it out to list them.")
     ] = None,
+    file: Annotated[
+        Path | None, Argument(metavar="ROADS", help="For `roads`: GeoJSON or OpenStreetMap.")
+    ] = None,
     as_json: JsonOption = False,
     profile: SimulatedMachineOption = None,
     path: Annotated[

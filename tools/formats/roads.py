@@ -65,10 +65,7 @@ def read_roads(file: Path, verge_m: float = VERGE_M) -> RoadNetwork:
         run_off = _metres(line, "run_off", place, VERGES_M, verge)
         roads.append(Road(name, width, _priority(line, place), _axis(each, origin), verge, run_off))
     aprons, obstacles = _surroundings(features, origin, source)
-    try:
-        return RoadNetwork(origin, roads, aprons, obstacles)
-    except UserError as error:
-        raise UserError(f"{file}: {error}") from None
+    return RoadNetwork(origin, roads, aprons, obstacles)
 
 
 def _features(file: Path) -> list[GeoJsonShape]:

@@ -66,6 +66,16 @@ def test_roads_join_where_they_cross_or_one_reaches_the_others_edge(read, metres
     assert len(read(starting_north(metres)).junctions) == 1
 
 
+def test_a_road_that_is_not_joined_to_where_the_ploughs_stand_is_skipped(read):
+    network = read(starting_north(4))
+    near = network.in_reach_of([0j])
+    (skipped,) = near.skipped
+    assert ([*near.roads], skipped.road, skipped.gap_m) == (["drive"], "allée", 2.4)
+    on_path = network.axes["allée"].place(10.0)
+    assert [each.road for each in network.in_reach_of([on_path]).skipped] == ["drive"]
+    assert not network.in_reach_of([0j, on_path]).skipped
+
+
 def setting(feature, **properties):
     return lambda features: features[feature]["properties"].update(properties)
 
@@ -77,7 +87,6 @@ def drawing(coordinates, feature=1):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (starting_north(4), "road 'allée' is not joined .* gap of 2.4 m .* road 'drive', at .46"),
         (lambda features: features[1]["properties"].pop("width"), "road 'allée' has no width"),
         (setting(1, width=" "), "road 'allée' has no width"),
         (setting(1, width="12 ft"), "road 'allée': '12 ft' is not a width"),

@@ -15,6 +15,7 @@ from tools.fleet.centre.ledger import Assignment
 from tools.fleet.centre.messages import PolledStatus
 from tools.planning.allocation.echelon import team_size
 from tools.planning.allocation.geometry import RoadLine
+from tools.planning.allocation.network import SkippedRoad
 from tools.planning.allocation.records import Leftover
 
 MAX_TASKS = 2000  # in a forecast
@@ -136,6 +137,19 @@ def leftover_lines(left: tuple[Leftover, ...]) -> list[str]:
         area = sum(each.area_m2 for each in rest)
         pieces = f"{len(rest)} smaller piece{'s' * (len(rest) > 1)}"
         lines.append(f"Not swept: {area:.1f} m² in {pieces}.")
+    return lines
+
+
+def skipped_lines(skipped: tuple[SkippedRoad, ...]) -> list[str]:
+    nearest = sorted(skipped, key=lambda each: each.gap_m)
+    lines = [
+        f"Out of reach, and skipped: {each.area_m2:.0f} m² of {each.road} "
+        f"({each.lat:.6f}, {each.lon:.6f}): {each.message}."
+        for each in nearest[:_LISTED]
+    ]
+    if rest := nearest[_LISTED:]:
+        area = sum(each.area_m2 for each in rest)
+        lines.append(f"Out of reach, and skipped: {area:.0f} m² more, of {len(rest)} of the roads.")
     return lines
 
 

@@ -1,6 +1,8 @@
 """A network of roads: the surfaces to sweep, the ground to drive on, and the junctions."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +13,14 @@ from scipy.sparse.csgraph import connected_components
 from agent.geometry.geodesy import to_wgs84
 from agent.schema.elevation import Elevation
 from agent.schema.route import Origin
-from profiles.errors import UserError, quoted
+from profiles.errors import quoted
 from tools.planning.allocation.geometry import (
     Points,
     RoadLine,
     Shape,
     buffered,
     overlap,
+    point,
     polygons,
     union,
 )
@@ -41,8 +44,26 @@ class Junction(NamedTuple):
     place: complex
 
 
+class NetworkPiece(NamedTuple):
+    """Roads and aprons that hang together, in the order in which they were drawn."""
+
+    roads: tuple[str, ...]
+    aprons: tuple[Shape, ...]
+
+
+class SkippedRoad(Struct, frozen=True, kw_only=True):
+    """A road that is not joined to where any plough stands."""
+
+    road: str
+    area_m2: float
+    lat: float  # of its point that is nearest to the roads in reach
+    lon: float
+    gap_m: float
+    message: str
+
+
 class RoadNetwork:
-    """Roads, aprons and obstacles. Raises UserError if the roads do not all hang together."""
+    """Roads, aprons and obstacles. The roads may be in several pieces."""
 
     def __init__(
         self,
@@ -61,13 +82,32 @@ class RoadNetwork:
         self.grounds = {r.name: self._band(r, r.verge_m, r.run_off_m) for r in ranked}
         self.surface = union(self.surfaces.values())
         self.ground = union([*self.grounds.values(), *self.aprons])
-        self.junctions = self._find_junctions(roads)
+        self.junctions, self.pieces = self._find_junctions(roads), self._find_pieces(roads)
+        self.skipped: tuple[SkippedRoad, ...] = ()  # by `in_reach_of`
         # Where two surfaces overlap, that belongs to the wider road.
         self._by_width = [road.name for road in sorted(ranked, key=lambda road: -road.width_m)]
         self.own = {
             name: surface.difference(union(self.surfaces[each] for each in self._above(name)))
             for name, surface in self.surfaces.items()
         }
+
+    @cached_property
+    def free_ground(self) -> Shape:
+        """The ground on which no obstacle stands."""
+        return self.ground.difference(union(shape for _, shape in self.obstacles))
+
+    def in_reach_of(self, places: Iterable[complex]) -> "RoadNetwork":
+        """Return the network of the pieces nearest to these places. The rest is in `skipped`."""
+        shapes = [union([*map(self.surfaces.__getitem__, r), *aprons]) for r, aprons in self.pieces]
+        nearest = {int(shapely.distance(shapes, point(each)).argmin()) for each in places}
+        if len(nearest) in (0, len(self.pieces)):
+            return self
+        kept = [self.pieces[index] for index in sorted(nearest)]
+        roads = [self.roads[name] for piece in kept for name in piece.roads]
+        aprons = [apron for piece in kept for apron in piece.aprons]
+        near = RoadNetwork(self.origin, roads, aprons, self.obstacles, self.elevation)
+        near.skipped = tuple(self._skipped(n, near) for n in self.roads if n not in near.roads)
+        return near
 
     def where(self, place: complex) -> str:
         lat, lon = to_wgs84(self.origin, place.real, place.imag)
@@ -99,28 +139,42 @@ class RoadNetwork:
         return [each for each in wider if overlap(self.surfaces[each], self.surfaces[name])]
 
     def _find_junctions(self, roads: Sequence[Road]) -> list[Junction]:
-        shapes = np.array([*(self.surfaces[road.name] for road in roads), *self.aprons])
-        meets = shapely.dwithin(shapes[:, None], shapes[None, :], MEETS_WITHIN_M)
-        groups = connected_components(meets, directed=False)[1]
-        main = groups == np.bincount(groups, weights=shapely.area(shapes)).argmax()
-        if not main[: len(roads)].all():
-            raise UserError(self._gap(roads, shapes, main))
-        junctions = []
-        for one, other in np.argwhere(np.triu(meets[: len(roads), : len(roads)], 1)):
+        shapes, junctions = [self.surfaces[road.name] for road in roads], []
+        for one, other in np.argwhere(np.triu(_meetings(shapes), 1)):
             for shared in polygons(buffered(shapes[one], 2 * MEETS_WITHIN_M) & shapes[other]):
                 middle = complex(shared.centroid.x, shared.centroid.y)
                 junctions.append(Junction((roads[one].name, roads[other].name), middle))
         return junctions
 
-    def _gap(self, roads: Sequence[Road], shapes: np.ndarray, main: np.ndarray) -> str:
-        apart, joined = np.flatnonzero(~main[: len(roads)]), np.flatnonzero(main)
-        gaps = shapely.distance(shapes[apart, None], shapes[None, joined])
-        row, column = np.unravel_index(gaps.argmin(), gaps.shape)
-        one, other = apart[row], joined[column]
-        nearest = f"road {quoted(roads[other].name)}" if other < len(roads) else "an apron"
-        place = complex(*shapely.shortest_line(shapes[one], shapes[other]).coords[0])
-        return (
-            f"road {quoted(roads[one].name)} is not joined to the rest: a gap of "
-            f"{gaps.min():.1f} m parts it from {nearest}, at {self.where(place)}. "
-            "Draw it on until they meet."
+    def _find_pieces(self, roads: Sequence[Road]) -> list[NetworkPiece]:
+        """Return the pieces that have a road, the largest first."""
+        shapes = [*(self.surfaces[road.name] for road in roads), *self.aprons]
+        groups = connected_components(_meetings(shapes), directed=False)[1]
+        areas, pieces = np.bincount(groups, weights=shapely.area(shapes)), []
+        for group in np.argsort(-areas, kind="stable"):
+            names = tuple(road.name for road in compress(roads, groups == group))
+            aprons = tuple(compress(self.aprons, groups[len(roads) :] == group))
+            pieces += [NetworkPiece(names, aprons)] * bool(names)
+        return pieces
+
+    def _skipped(self, name: str, near: "RoadNetwork") -> SkippedRoad:
+        surface = self.surfaces[name]
+        others = [(f"road {quoted(each)}", shape) for each, shape in near.surfaces.items()]
+        others += [("an apron", apron) for apron in near.aprons]
+        other, shape = min(others, key=lambda each: surface.distance(each[1]))
+        gap = shapely.shortest_line(surface, shape)
+        lat, lon = to_wgs84(self.origin, *gap.coords[0])
+        return SkippedRoad(
+            road=name,
+            area_m2=round(surface.area, 1),
+            lat=round(lat, 7),
+            lon=round(lon, 7),
+            gap_m=round(gap.length, 1),
+            message=f"it is not joined to the ploughs' roads, and {gap.length:.1f} m from {other}",
         )
+
+
+def _meetings(shapes: Sequence[Shape]) -> np.ndarray:
+    """[one, other]: whether they are joined."""
+    column = np.array(shapes)[:, None]
+    return np.asarray(shapely.dwithin(column, column.T, MEETS_WITHIN_M))

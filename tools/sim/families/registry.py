@@ -51,6 +51,7 @@ class SimOptions(Struct, frozen=True, kw_only=True):
     delay: float | None
     jitter: float | None
     cuts: list[str] | None
+    file: Path | None = None
 
     def profile_changes(self) -> dict[str, object]:
         changes = dict(parse_setting(setting) for setting in self.settings or ())
@@ -165,6 +166,11 @@ _DRAWS_ITS_FLEET = UnsupportedOptions(
 _DRAWS_ITS_OUTAGES = _DRAWS_ITS_FLEET._replace(
     message="outages draws its own machines and courses; it takes --runs, --seed and --json"
 )
+_NOT_FOR_ROADS = UnsupportedOptions(
+    "roads takes no --path, --speed, --offset, --fault, --fence, --runs or --cut",
+    (*_OF_ONE_ROBOT, "runs", "cuts"),
+    ("speed",),
+)
 
 
 def _fixed_site(name: str) -> UnsupportedOptions:
@@ -185,6 +191,12 @@ FAMILIES = (
         lambda name, _: name == "airport",
         (_fixed_site("airport"), _NO_WEAR),
         "Ploughs and their command centre: fieldflock sim airport",
+    ),
+    ScenarioFamily(
+        "roads:run_roads",
+        lambda name, _: name == "roads",
+        (_NOT_FOR_ROADS, _NO_WEAR),
+        "Ploughs on your own roads: fieldflock sim roads FILE --robots 3",
     ),
     ScenarioFamily(
         "driving:run_team",
@@ -232,6 +244,8 @@ def run_scenario(options: SimOptions, progress: SimProgress) -> SimOutcome:
     check_tolerance(options.tolerance)
     if options.fleet and name != "campaign":
         raise UserError("--fleet is for `sim campaign`")
+    if options.file and name != "roads":
+        raise UserError("only `sim roads` takes a file; for a path of your own, add --path")
     family = next(each for each in FAMILIES if each.matches(name, options))
     if options.tolerance and family is not FAMILIES[-1]:
         raise UserError("--tolerance is for a scenario of one robot")

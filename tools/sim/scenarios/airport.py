@@ -1,34 +1,23 @@
 """The real command centre over simulated ploughs, while a vehicle crosses and one breaks down."""
 
 from bisect import bisect_right
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 from random import Random
-from time import process_time
 from typing import Literal, Self
 
 from msgspec import Struct
 from shapely.geometry.base import BaseGeometry
 
 from agent.geometry.geodesy import to_wgs84
-from agent.pilot.safety.job_validation import require_casadi
-from agent.schema.orders import Answer, Cancel, PlaceObstacles, Start
-from agent.schema.vehicles import VehicleSpec
 from profiles.schema import Profile
-from tools.fleet.centre import messages
-from tools.fleet.centre.commands import handle_command
-from tools.fleet.centre.dispatcher import Dispatcher
-from tools.fleet.centre.jobs import SweepSettings
-from tools.fleet.centre.ledger import RobotRecord, new_ledger
-from tools.fleet.centre.service import PERIOD_S, ask_for_help
+from tools.fleet.centre.service import ask_for_help
 from tools.fleet.centre.summary import summary_of
 from tools.planning.allocation.records import Leftover
 from tools.sim.models.course import FIELD
 from tools.sim.models.fault_injection import ScheduledFault
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
-from tools.sim.robot import TICK_S
-from tools.sim.runner import Runner
+from tools.sim.scenarios.centre_run import MIN_COVERAGE_PERCENT, CentreRun
 from tools.sim.scenarios.road_sites import AIRPORT, RoadSite
 from tools.sim.scoring.sweep import Collision, DiscObstacle, SweepScore, SweepScorer
 from tools.sim.world import World
@@ -38,9 +27,6 @@ OPERATOR_LOOKS_S = 15.0  # after a plough has died, until somebody has been to s
 POINTING_ERROR_M = 0.1
 TOWING_TAKES_S = 20.0
 MAX_DURATION_S = 1500.0
-MIN_COVERAGE_PERCENT = 99.0
-_PERIOD_TICKS = round(PERIOD_S / TICK_S)
-_BEYOND_HELP = {"blocked", "small"}
 
 
 def _degrees(place: complex) -> str:
@@ -225,54 +211,30 @@ class AirportSeries(Struct, frozen=True, kw_only=True):
         )
 
 
-class AirportRun(Runner):
-    """A run whose operator is the command centre, which acts once in each of its periods."""
+class AirportRun(CentreRun):
+    """The centre's run on a site, with the incidents that its operator tells it of."""
 
     def __init__(
         self, profile: Profile, seed: int = 0, link: LinkModel = GOOD_LINK, site: RoadSite = AIRPORT
     ) -> None:
-        require_casadi()
-        self._began_cpu_s, self.seed, self.network = process_time(), seed, site.network
-        super().__init__(World(site.robot_specs(profile, seed), link, seed))
-        ledger, build = new_ledger(self.network.origin, "sim"), VehicleSpec.of(profile)
-        ledger.robots = {name: RobotRecord(build=build) for name in self.world.robots}
-        self.centre = Dispatcher(self.network, ledger, SweepSettings())
-        self.scorer = SweepScorer(self.world)
+        super().__init__(site.network, site.robot_specs(profile, seed), seed, link)
         self.crossing, self.breakdown = CrossingVehicle(seed), Breakdown(seed)
         self.incidents: list[CrossingVehicle | Breakdown | Tow] = [self.crossing, self.breakdown]
         self.tow: Tow | None = None
         self._awaits_tow = False
-        self.notices: list[messages.Notice] = []
-        self._halts: Counter[str] = Counter()
 
     @property
     def over(self) -> bool:
         done = self.centre.finished and not self._awaits_tow
-        return self.world.ticks % _PERIOD_TICKS == 0 and (done or self.world.time >= MAX_DURATION_S)
+        return self.between_periods and (done or self.world.time >= MAX_DURATION_S)
+
+    def typed(self) -> Iterable[str]:
+        return (line for incident in self.incidents for line in incident.advance(self.world))
 
     def operate(self) -> None:
-        world, centre = self.world, self.centre
-        if world.ticks % _PERIOD_TICKS:
-            return
-        robots = world.running.items()
-        reports = {name: messages.PolledStatus(r.status, self._halts[name]) for name, r in robots}
-        for line in (line for incident in self.incidents for line in incident.advance(world)):
-            centre.notices.say("operator", handle_command(centre, line))
-        for order in centre.step(world.time, reports):
-            self._carry_out(order)
-        self._answer_requests()
-
-    def on_refusal(self, name: str, answer: Answer) -> None:
-        self.centre.refused(answer.id, name, answer.message)
-
-    def observe(self) -> None:
-        if self.world.ticks % _PERIOD_TICKS == 0:
-            self.notices += self.centre.notices.take()
-        self.scorer.update()
-
-    def step(self) -> None:
-        """Run for one period of the centre."""
-        self.run_for(PERIOD_S)
+        super().operate()
+        if self.between_periods:
+            self._answer_requests()
 
     def score(self) -> SweepScore:
         return self.scorer.score(self.network.surface, self.network.ground, [self.crossing.disc])
@@ -280,8 +242,7 @@ class AirportRun(Runner):
     def finish(self, watch: Callable[["AirportRun"], None] = lambda _: None) -> AirportResult:
         self.run_to_end(watch)
         score, summary = self.score(), summary_of(self.centre)
-        causes = {each.cause for each in summary.left}
-        completed = self.centre.finished and causes <= _BEYOND_HELP
+        completed = self.completed(summary.left)
         covered = score.coverage_percent >= MIN_COVERAGE_PERCENT
         return AirportResult(
             seed=self.seed,
@@ -297,13 +258,13 @@ class AirportRun(Runner):
             failed_solves=score.failed_solves,
             way_max_ms=score.way_max_ms,
             tasks=self.centre.dispatched,
-            called_off=sum(notice.kind == "called_off" for notice in self.notices),
+            called_off=self.called_off,
             breakdown=self.breakdown.report,
             tow=self.tow.report if self.tow else None,
             vehicle_turned_back=self.crossing.turned_back,
             left=summary.left,
             duration_s=round(self.world.time, 1),
-            cpu_s=round(process_time() - self._began_cpu_s, 1),
+            cpu_s=self.cpu_s,
         )
 
     def _answer_requests(self) -> None:
@@ -313,20 +274,3 @@ class AirportRun(Runner):
         if broken and self._awaits_tow and self.tow is None:
             self.tow = Tow(broken.robot, self.scorer, self.network.surface)
             self.incidents.append(self.tow)
-
-    def _carry_out(self, order: messages.FleetOrder) -> None:
-        world = self.world
-        match order:
-            case messages.Dispatch(job, halts):
-                for name in halts:
-                    if name in world.switched_off:
-                        self.centre.refused(job.id, name, "no answer")
-                    else:
-                        world[name].order(Start(id=job.id, job=job))
-            case messages.Withdraw(name):
-                world[name].order(Cancel())
-                self._halts[name] += 1
-                self.centre.withdrawn(name)
-            case messages.ObstacleUpdate(names, job_id, obstacles):
-                for name in (name for name in names if name not in world.switched_off):
-                    world[name].order(PlaceObstacles(job_id=job_id, obstacles=obstacles))

@@ -1,6 +1,7 @@
 """The road networks that the simulator and the bench sweep, and where their ploughs are parked."""
 
 import json
+from collections.abc import Iterable
 from math import cos, pi, sin
 
 import numpy as np
@@ -8,6 +9,7 @@ import shapely
 from msgspec import Struct
 
 from agent.geometry.geodesy import to_wgs84
+from agent.schema.route import Origin
 from profiles.schema import Profile
 from tools.formats.roads import ROADS_FORMAT, ROADS_KEY
 from tools.planning.allocation.geometry import Shape
@@ -19,6 +21,13 @@ from tools.sim.scenarios.scenario import RobotSpec
 from tools.sim.scenarios.sweep_run import parked
 
 PAVED = GroundModel()
+
+
+def parked_ploughs(
+    poses: Iterable[WorldPose], profile: Profile, seed: int = 0, origin: Origin = FIELD
+) -> list[RobotSpec]:
+    numbered = enumerate(poses, 1)
+    return [parked(f"r{number}", profile, pose, seed, PAVED, origin) for number, pose in numbered]
 
 
 class RoadSite(Struct, frozen=True):
@@ -34,8 +43,7 @@ class RoadSite(Struct, frozen=True):
         return RoadNetwork(FIELD, self.roads, self.aprons)
 
     def robot_specs(self, profile: Profile, seed: int = 0) -> list[RobotSpec]:
-        poses = enumerate(self.parked, 1)
-        return [parked(f"r{number}", profile, pose, seed, PAVED) for number, pose in poses]
+        return parked_ploughs(self.parked, profile, seed)
 
     def geojson(self) -> str:
         features = []

@@ -12,11 +12,11 @@ from agent.geometry.fence import fence_polygon, make_fence
 from agent.pilot.safety.job_validation import check_sweep_job, require_casadi
 from agent.schema.jobs import SweepJob
 from agent.schema.orders import Start
-from agent.schema.route import Fence
+from agent.schema.route import Fence, Origin
 from agent.schema.sweep import Member, Sweep
 from agent.schema.vehicles import SweepSlot, VehicleSpec, min_gap_m
 from profiles.schema import Profile
-from tools.sim.models.course import lay_out, straight
+from tools.sim.models.course import FIELD, lay_out, straight
 from tools.sim.models.ground import GroundModel
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.plant import WorldPose
@@ -44,7 +44,12 @@ def fence_of(area: shapely.Polygon) -> Fence:
 
 
 def parked(
-    name: str, profile: Profile, pose: WorldPose, seed: int, ground: GroundModel
+    name: str,
+    profile: Profile,
+    pose: WorldPose,
+    seed: int,
+    ground: GroundModel,
+    origin: Origin = FIELD,
 ) -> RobotSpec:
     """Return a parked machine that differs a little from its profile, and from the others."""
     uniform = Random(f"{seed} {name} quirks").uniform
@@ -61,7 +66,7 @@ def parked(
     leg = replace(leg, east=east, north=north, heading=leg.heading + pose.heading)
     scenario = Scenario(
         name=name,
-        course=replace(course, legs=(leg,)),
+        course=replace(course, origin=origin, legs=(leg,)),
         ground=ground,
         model_errors=errors,
         parked_along_m=0.0,

@@ -16,7 +16,7 @@ from shapely.geometry.base import BaseGeometry
 from agent.geometry.arrays import Array
 from agent.geometry.fence import transform_shapes
 from profiles.schema import Profile
-from tools.sim.robot import SolveTiming
+from tools.sim.robot import TICK_S, SolveTiming
 from tools.sim.scoring.tracking import TruthSample
 from tools.sim.world import World
 
@@ -69,6 +69,10 @@ class SweepTrace(NamedTuple):
         corners = np.array([[[-tail, -side], [nose, -side], [nose, side], [-tail, side]]])
         return np.asarray(shapely.polygons(transform_shapes(corners, self.poses)))
 
+    def between(self, first: int, last: int) -> "SweepTrace":
+        ticks = slice(first, last + 1)
+        return SweepTrace(self.profile, self.poses[ticks], self.speeds[ticks], self.lowered[ticks])
+
     def swept(self) -> BaseGeometry:
         """Return the ground that the lowered blade passed over, going forward."""
         blade, strips = self.profile.blade, list[BaseGeometry]()
@@ -120,6 +124,20 @@ class SweepScorer:
 
     def coverage_percent(self, roads: BaseGeometry) -> float:
         return round(100 * self.swept().intersection(roads).area / roads.area, 2)
+
+    def time_of_coverage(self, roads: BaseGeometry, percent: float) -> float | None:
+        """Return how long after the start this much was swept, by bisection; None if never."""
+        traces, may_remain_m2 = self.traces().values(), roads.area * (1 - percent / 100)
+        early, late, remains = 0, self.world.ticks - self._first + 1, roads
+        never = late
+        while late - early > 1:
+            middle = (early + late) // 2
+            swept = shapely.union_all([each.between(early, middle).swept() for each in traces])
+            if (rest := remains.difference(swept)).area <= may_remain_m2:
+                late = middle
+            else:
+                early, remains = middle, rest
+        return None if late == never else late * TICK_S
 
     def score(
         self, roads: BaseGeometry, drivable: BaseGeometry, discs: Sequence[DiscObstacle] = ()
