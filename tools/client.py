@@ -280,14 +280,17 @@ class Robot:
         """Start an uploaded job; with `halts`, only if nobody has stopped the robot since then."""
         return self._set_off(upload, halts).message
 
-    def resume(self, tolerance_m: float | None = None, *, approach: bool = False) -> str:
+    def resume(
+        self, tolerance_m: float | None = None, *, approach: bool = False, halts: int | None = None
+    ) -> str:
         """Drive on. `tolerance_m` is as in `follow`, and holds for the rest of the job.
 
-        With `approach` it first drives to where its work was interrupted.
+        With `approach` it first drives to where its work was interrupted. `halts` is as in
+        `set_off`.
         """
         check_tolerance(tolerance_m)
         tolerance = msgspec.UNSET if tolerance_m is None else float(tolerance_m)
-        ticket = self._ask(link.GetTicket(), link.TicketReply)
+        ticket = self._ticket_unless_stopped(halts)
         request = link.ResumeJob(ticket.ticket, tolerance, approach or msgspec.UNSET)
         with _naming_old_robots(approach):
             return self._set_moving(request, ticket.life_s).message
@@ -383,10 +386,14 @@ class Robot:
         except (NoAnswerError, RefusedError) as error:
             raise unacknowledged(word, error) from None
 
-    def _set_off(self, upload: str, halts: int | None = None) -> Done:
+    def _ticket_unless_stopped(self, halts: int | None) -> link.TicketReply:
         ticket = self._ask(link.GetTicket(), link.TicketReply)
         if halts not in (None, ticket.halts):
             raise UserError("somebody has just stopped it")
+        return ticket
+
+    def _set_off(self, upload: str, halts: int | None = None) -> Done:
+        ticket = self._ticket_unless_stopped(halts)
         return self._set_moving(link.StartJob(upload, ticket.ticket), ticket.life_s)
 
     def _set_moving(self, request: Request, life_s: float, what: str = "the robot set off") -> Done:

@@ -22,16 +22,14 @@ from tools.formats.source import checked_anchor
 from tools.formats.writing import is_geojson_plan
 from tools.planning.coverage.assignment import formation_file, plan_files
 from tools.planning.coverage.field import CoverageOptions
+from tools.planning.coverage.options import MAX_ROBOTS, MIN_SPEED_M_S, WIDTHS_M, check_range
 from tools.planning.turns.turn_plan import plan_turn
 from tools.sim.plan_check import simulate_plan
 
 command = Typer(help="Plan a headland turn, or a whole field.")
 
 MAX_SPACING_M = 200.0
-WIDTHS_M = 0.25, 60.0
 MAX_HEADLAND_M = 500.0
-MAX_ROBOTS = 16
-MIN_SPEED_M_S = 0.1
 
 Output = Annotated[
     Path,
@@ -67,7 +65,7 @@ def turn(
 ) -> None:
     """Write a track, a turn at its end, and the whole return track."""
     machine = load_profile(profile)
-    _check_range("--spacing", spacing, -MAX_SPACING_M, MAX_SPACING_M, "m")
+    check_range("--spacing", spacing, -MAX_SPACING_M, MAX_SPACING_M, "m")
     _check_options(machine, point, speed, output, draw)
     check_destinations([output, *filter(None, [draw])], [track], force)
     route = job_parts(track, with_arcs_only(machine), point, warn).route
@@ -136,10 +134,10 @@ def field(
 ) -> None:
     """Write the passes, turns and laps for a field. Its boundary becomes the geofence."""
     machine = load_profile(profile)
-    _check_range("--width", width, *WIDTHS_M, "m")
-    _check_range("--direction", direction, -360, 360, "degrees")
-    _check_range("--headland", headland, 0, MAX_HEADLAND_M, "m")
-    _check_range("--robots", robots, 1, MAX_ROBOTS, "robots")
+    check_range("--width", width, *WIDTHS_M, "m")
+    check_range("--direction", direction, -360, 360, "degrees")
+    check_range("--headland", headland, 0, MAX_HEADLAND_M, "m")
+    check_range("--robots", robots, 1, MAX_ROBOTS, "robots")
     _check_options(machine, point, speed, output, draw)
     ways = {
         "--ab": ab,
@@ -227,15 +225,10 @@ def _advice(machine: Profile, boundary: Path, output: Path, point: str) -> list[
     return []
 
 
-def _check_range(option: str, value: float | None, least: float, most: float, unit: str) -> None:
-    if value is not None and not least <= value <= most:
-        raise UserError(f"{option} must be from {least:g} to {most:g} {unit}, not {value:g}.")
-
-
 def _check_options(
     machine: Profile, point: str, speed: float | None, output: Path, draw: Path | None
 ) -> None:
     checked_point(point, machine)
-    _check_range("--speed", speed, MIN_SPEED_M_S, machine.drive.max_speed_m_s, "m/s")
+    check_range("--speed", speed, MIN_SPEED_M_S, machine.drive.max_speed_m_s, "m/s")
     is_geojson_plan(output)
     check_drawing(draw)

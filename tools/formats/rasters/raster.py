@@ -55,10 +55,7 @@ class RasterFile(NamedTuple):
 @contextmanager
 def open_raster(file: Path, crs: str | None, unit: str | None) -> Iterator[RasterFile]:
     """Open and check a raster. `crs` and `unit`, of height, replace what the file says."""
-    if not file.is_file():
-        raise UserError(f"Cannot read {file}: it is not a file on this computer.")
-    if not (head := _head(file)):
-        raise UserError(f"{file} is empty.")
+    head = checked_head(file)
     with (
         TemporaryDirectory(prefix="fieldflock-") as name,
         rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GTIFF_REPORT_COMPD_CS=True),
@@ -80,8 +77,21 @@ def open_raster(file: Path, crs: str | None, unit: str | None) -> Iterator[Raste
                 _check_layout(file, dataset)
                 yield _described(file, dataset, crs, unit, scratch)
         except RasterioError as error:
-            cause = " ".join(str(error.__cause__ or error).split())[:200]
-            raise UserError(f"{file} is damaged, or cannot be read: {cause}") from None
+            raise damaged(file, error) from None
+
+
+def damaged(file: Path, error: Exception) -> UserError:
+    cause = " ".join(str(error.__cause__ or error).split())[:200]
+    return UserError(f"{file} is damaged, or cannot be read: {cause}")
+
+
+def checked_head(file: Path) -> bytes:
+    """Return the first bytes of a local file that is not empty."""
+    if not file.is_file():
+        raise UserError(f"Cannot read {file}: it is not a file on this computer.")
+    if not (head := _head(file)):
+        raise UserError(f"{file} is empty.")
+    return head
 
 
 def _head(file: Path) -> bytes:
@@ -98,13 +108,18 @@ def _beside(file: Path, *names: str) -> list[Path]:
     return sorted(other for other in file.parent.iterdir() if other.name.lower() in wanted)
 
 
-def _check_layout(file: Path, dataset: Any) -> None:
+def check_companions(file: Path, dataset: Any) -> None:
+    """Refuse masks and overviews that are not TIFF files. Call it before any cell is read."""
     # GDAL opens masks and overviews with any of its drivers, and some of those fetch addresses.
     companions = _beside(file, f"{file.name}.msk", f"{file.name}.ovr")
     if dataset.tags(ns="OVERVIEWS") or not all(
         other.is_file() and _head(other).startswith(TIFF_MARKS) for other in companions
     ):
         raise UserError(f"{file} has a mask or overviews that are not plain TIFF. Remove them.")
+
+
+def _check_layout(file: Path, dataset: Any) -> None:
+    check_companions(file, dataset)
     bands = [band for band in dataset.colorinterp if band.name != "alpha"]
     picture = dataset.dtypes[0] == "uint8" and dataset.scales[0] == 1
     if len(bands) != 1 or picture or "complex" in dataset.dtypes[0]:
@@ -112,6 +127,11 @@ def _check_layout(file: Path, dataset: Any) -> None:
             f"{file} looks like a picture ({len(bands)} x {dataset.dtypes[0]}), not one band of "
             "heights. Export the elevation model itself."
         )
+    check_grid(file, dataset)
+
+
+def check_grid(file: Path, dataset: Any) -> None:
+    """Refuse a raster that has no place, or that cannot be read in parts."""
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
         raise UserError(f"{file} does not say where it lies. Export it as a georeferenced raster.")
     rows, columns = dataset.block_shapes[0]

@@ -14,9 +14,9 @@ STOP_TIME_S = 3.0  # lost at a stop point, in docking and in turning the wheels
 THINNING = 4  # of the line's points, at which the guard is asked
 
 
-def duration_of(line: Trajectory, limits: PlanLimits, fence: Fence) -> float:
+def duration_of(line: Trajectory, limits: PlanLimits, fence: Fence | None) -> float:
     """Return the seconds that the line takes. No geofence slows a person who drives."""
-    if not limits.profile.drive.by_person:
+    if fence and not limits.profile.drive.by_person:
         speed = np.minimum(np.abs(line.speed), _guard_speeds(line, limits, fence))
         line = with_speed_profile(line._replace(speed=np.copysign(speed, line.speed)), limits)
     turned = float(np.abs(np.diff(line.yaw))[line.turning[1:] & line.turning[:-1]].sum())

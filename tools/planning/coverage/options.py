@@ -4,8 +4,18 @@ from typing import Literal
 
 from msgspec import Struct
 
+from profiles.errors import UserError
 from tools.planning.fitting.spline import Points
 from tools.planning.turns.headland_turns import TurnChoice
+
+WIDTHS_M = 0.25, 60.0
+MAX_ROBOTS = 16
+MIN_SPEED_M_S = 0.1
+
+
+def check_range(option: str, value: float | None, least: float, most: float, unit: str) -> None:
+    if value is not None and not least <= value <= most:
+        raise UserError(f"{option} must be from {least:g} to {most:g} {unit}, not {value:g}.")
 
 
 class CoverageOptions(Struct, frozen=True, kw_only=True):
