@@ -24,7 +24,7 @@ class AccelerometerCheck(Struct):
             return None
         (roll, pitch), (ahead, left, up) = reading.tilt, reading.acceleration
         x, y, z = -sin(pitch), sin(roll) * cos(pitch), cos(roll) * cos(pitch)
-        elapsed = 0.0 if self.time is None else max(reading.time - self.time, 0.0)
+        elapsed = 0.0 if self.time is None or reading.time < self.time else reading.time - self.time
         share = 1.0 if self.time is None else 1 - exp(-elapsed / VERTICAL_SMOOTHING_S)
         error = ahead * x + left * y + up * z - GRAVITY_M_S2
         self.vertical_error += share * (error - self.vertical_error)
@@ -34,7 +34,7 @@ class AccelerometerCheck(Struct):
             self.repeated_s[1] + moved_s if left == self.last[1] else 0.0,
         )
         self.time, self.last = reading.time, (ahead, left)
-        frozen = max(self.repeated_s) > MAX_REPEAT_S
+        frozen = self.repeated_s[0] > MAX_REPEAT_S or self.repeated_s[1] > MAX_REPEAT_S
         if frozen or abs(self.vertical_error) > MAX_VERTICAL_ERROR_M_S2:
             return None
         return ahead - GRAVITY_M_S2 * x, left - GRAVITY_M_S2 * y

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from agent.geometry.arrays import clamp
+
 # The widths that are tried, from one flank to the other. Less than the second is as good as none.
 PLAYS_RAD = np.array([0.0, 6, 10, 14, 18, 23, 29, 36, 44, 53, 64, 76, 90]) / 1000
 MAX_PLAY_RAD = float(PLAYS_RAD[-1])
@@ -9,4 +11,4 @@ MAX_PLAY_RAD = float(PLAYS_RAD[-1])
 
 def follow(output: float, driver: float, play: float) -> float:
     """Return where the output is, once its driver has moved to this angle."""
-    return min(max(output, driver - play / 2), driver + play / 2)
+    return clamp(output, driver - play / 2, driver + play / 2)

@@ -53,7 +53,8 @@ class EpochClock(Struct):
         elif step > 0:
             self.offset += MAX_CLOCK_DRIFT * step * (not self.late)
             self.steps = [*self.steps[-4:], step]
-        self.recent = [*self.recent[1 - REMEMBERED_EPOCHS :], seen]
+        self.recent.append(seen)
+        del self.recent[:-REMEMBERED_EPOCHS]
         self.delay = max(remainder(offset - self.offset, DAY_S), 0.0)
         self.offset = offset - self.delay
         return None if self.late else fix.time - self.delay

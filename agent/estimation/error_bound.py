@@ -23,9 +23,22 @@ class ErrorBound(Struct, frozen=True):
     radius_m: float = 0.0  # in any direction
 
     @classmethod
-    def of(cls, covariance: Array, bias: complex, yaw: float) -> "ErrorBound":
-        """Return the bound on a Gaussian error about a known `bias`, east + j north."""
+    def of(
+        cls,
+        covariance: Array,
+        bias: complex,
+        yaw: float,
+        around_m: float = 0.0,
+        along_m: float = 0.0,
+    ) -> "ErrorBound":
+        """Return the bound on a Gaussian error about a known `bias`, east + j north.
+
+        `around_m` and `along_m` are the sigmas of further errors: in any direction, and ahead.
+        """
         (east, mixed), (_, north) = covariance.tolist()
+        ahead = rect(along_m, yaw)
+        east, north = east + around_m**2 + ahead.real**2, north + around_m**2 + ahead.imag**2
+        mixed += ahead.real * ahead.imag
         left = 1j * rect(1.0, yaw)
         across = east * left.real**2 + 2 * mixed * left.real * left.imag + north * left.imag**2
         largest = (east + north) / 2 + hypot((east - north) / 2, mixed)

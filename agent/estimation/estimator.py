@@ -62,21 +62,16 @@ class Estimator(Struct):
         self.steering_play.update(samples, self.speed, pose, profile)
         offset = self.calibration.state.item(calibration.OFFSET)
         found = self.calibration.update(self.steering_play.at_wheels(samples), pose, profile)
-        for ekf in (self.localizer.ekf, pose) if any(found) else ():
-            ekf.anticipate_slip(*found)
+        if any(found):
+            self.localizer.ekf.anticipate_slip(*found)
+            pose.shift_slip(found.compliance, found.pull_rad)
         if self.rear_axle:
             self._learn_rear_offset(self.rear_axle, offset, pose, profile)
-            self._learn_rear_lag(self.rear_axle.lag, readings, command, profile)
         if profile.trailer:
             hitch = [r.angle for r in readings if isinstance(r, HitchAngle) and r.angle is not None]
             yaw_rate = sum(map(pose.yaw_rate, samples)) / max(len(samples), 1)
             self.hitch.update(hitch, self.speed, pose.sideslip, yaw_rate, profile.trailer)
-        if command.engaged:
-            angles = [reading.angle for reading in readings if isinstance(reading, SteeringAngle)]
-            moving = abs(self.speed) > MIN_LAG_LEARNING_SPEED_M_S
-            self.steering_lag.update(command.steering, angles, moving, profile)
-        else:
-            self.steering_lag.reset_to(self.sensors.steering)
+        self._learn_lags(readings, command, profile)
         if self.localizer.heading_init is None:
             east, north, yaw = pose.state[:3]
             steering = self.sensors.steering + profile.steering.offset
@@ -93,18 +88,22 @@ class Estimator(Struct):
         if profile.gnss.baseline_m and turning.filtering:
             rear.learn_from_crab(self.speed, turning, filters)
 
-    def _learn_rear_lag(
-        self,
-        lag: SteeringLagEstimator,
-        readings: tuple[Reading, ...],
-        command: Command,
-        profile: Profile,
+    def _learn_lags(
+        self, readings: tuple[Reading, ...], command: Command, profile: Profile
     ) -> None:
+        """Feed each steered axle's models. While something else steers, they rest at its angle."""
+        front, rear = self.steering_lag, self.rear_axle.lag if self.rear_axle else None
         if not command.engaged:
-            return lag.reset_to(self.sensors.rear_steering)
-        angles = [r.rear for r in readings if isinstance(r, SteeringAngle) and r.rear is not None]
+            front.reset_to(self.sensors.steering)
+            if rear:
+                rear.reset_to(self.sensors.rear_steering)
+            return
+        sensed = [reading for reading in readings if isinstance(reading, SteeringAngle)]
         moving = abs(self.speed) > MIN_LAG_LEARNING_SPEED_M_S
-        lag.update(command.rear_steering or 0.0, angles, moving, profile)
+        front.update(command.steering, [each.angle for each in sensed], moving, profile)
+        if rear:
+            angles = [each.rear for each in sensed if each.rear is not None]
+            rear.update(command.rear_steering or 0.0, angles, moving, profile)
 
     def move_origin(self, origin: Origin, now: float, profile: Profile) -> Estimate:
         """Change to the plane of this origin, and return the present estimate in it."""

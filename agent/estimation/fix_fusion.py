@@ -45,9 +45,14 @@ class GnssMeasurement(Struct, frozen=True):
     velocity_variance: float = 0.0  # on each axis, where it is measured to be more than usual
 
 
-def fuse_fix(ekf: PoseEkf, gnss: GnssMeasurement, profile: Profile) -> bool:
-    """Fuse a fix measured at about the state's time. Return False for a jump, left out."""
-    position = observe_position(ekf, gnss, profile)
+def fuse_fix(
+    ekf: PoseEkf, gnss: GnssMeasurement, profile: Profile, position: Observation | None = None
+) -> bool:
+    """Fuse a fix measured at about the state's time. Return False for a jump, left out.
+
+    `position` is what `observe_position` gives, if the caller has that already.
+    """
+    position = position or observe_position(ekf, gnss, profile)
     miss, uncertainty = hypot(*position.errors), GATE_SIGMAS * ekf.position_sigma
     if miss > POSITION_GATE_M + POSITION_GATE_S * abs(ekf.motion.wheel_speed) + uncertainty:
         return False
@@ -82,7 +87,8 @@ def reset_pose(
     mixing = IDENTITY.copy()
     if by_course:
         # A heading taken from the course is wrong by as much as the slip is.
-        mixing[YAW] -= (1.0 if ekf.motion.wheel_speed >= 0 else -1.0) * ekf.sideslip_row()
+        for index, derivative in ekf.sideslip_derivatives().items():
+            mixing[YAW, index] -= derivative if ekf.motion.wheel_speed >= 0 else -derivative
     mixing[:2] -= (rows - IDENTITY[:2]) @ mixing
     ekf.covariance = mixing @ covariance @ mixing.T
 
@@ -101,12 +107,13 @@ def observe_position(ekf: PoseEkf, gnss: GnssMeasurement, profile: Profile) -> O
         gnss.east - state[EAST] - arm[0] - early * velocity[0],
         gnss.north - state[NORTH] - arm[1] - early * velocity[1],
     ]
-    east, north = rotate(state[YAW], ekf.tilt_monitor.weight * profile.gnss.antenna_m[2], 0.0)
     rows = IDENTITY[:2].copy()
     rows[0, YAW], rows[1, YAW] = -arm[1], arm[0]
     rows[0, LATENCY], rows[1, LATENCY] = -velocity[0], -velocity[1]
-    rows[0, TILT_AHEAD], rows[1, TILT_AHEAD] = east, north
-    rows[0, TILT_LEFT], rows[1, TILT_LEFT] = -north, east
+    if weight := ekf.tilt_monitor.weight:
+        east, north = rotate(state[YAW], weight * profile.gnss.antenna_m[2], 0.0)
+        rows[0, TILT_AHEAD], rows[1, TILT_AHEAD] = east, north
+        rows[0, TILT_LEFT], rows[1, TILT_LEFT] = -north, east
     return Observation(rows, errors, [profile.gnss.position_sigma_m**2] * 2)
 
 
@@ -122,7 +129,8 @@ def observe_velocity(ekf: PoseEkf, gnss: GnssMeasurement, profile: Profile) -> O
     errors = [gnss.velocity[i] - velocity[i] - early * change[i] for i in (0, 1)]
     if hypot(*errors) >= VELOCITY_GATE_M_S + VELOCITY_GATE_SHARE * abs(speed):
         return None
-    rows = np.array(rotate(course, 0.0, abs(speed)))[:, None] * ekf.sideslip_row()
+    rows = np.zeros((2, STATES))
+    ekf.fill_sideslip(rows, rotate(course, 0.0, abs(speed)))
     rows[0, YAW], rows[1, YAW] = -velocity[1], velocity[0]
     rows[0, SCALE], rows[1, SCALE] = rotate(course, motion.wheel_speed, 0.0)
     # On a steady run the acceleration is the wheels' noise, which is in the miss too, and would

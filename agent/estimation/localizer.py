@@ -164,14 +164,14 @@ class Localizer(Struct):
 
     def _advance(self, time: float, profile: Profile) -> None:
         due = [sample for sample in self.pending if sample.time <= time]
-        del self.pending[: len(due)]
         if due:
+            del self.pending[: len(due)]
             elapsed = min(due[-1].time - self.ekf.motion.time, MAX_FIX_WAIT_S)
             run_m = elapsed * max(abs(sample.wheel_speed) for sample in due)
             if time - (self.fused_at or time) > FRESH_FIX_S and not self.float_monitor.trusted:
                 self._allow_for_slip(run_m, profile)
             self.distance_since_fix += run_m
-        _predict(self.ekf, due, profile)
+            _predict(self.ekf, due, profile)
 
     def _allow_for_slip(self, run_m: float, profile: Profile) -> None:
         """Widen the covariance along the track: wheels that slip will slip more on worse ground."""

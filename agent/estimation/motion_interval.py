@@ -1,11 +1,12 @@
 """Sums of the motion over the samples of one prediction of the pose EKF."""
 
-from typing import NamedTuple
+from msgspec import Struct
 
 from agent.estimation.sensor_sync import MotionSample
+from drivers.readings import Vector
 
 
-class MotionStep(NamedTuple):
+class MotionStep(Struct, frozen=True):
     """The motion from one sample to the next. Complex numbers are ahead + j left."""
 
     seconds: float
@@ -15,16 +16,19 @@ class MotionStep(NamedTuple):
     resting: bool = False  # the heading is held
 
 
-class MotionInterval:
-    seconds = metres = turned = 0.0
-    gained = 0j
-    turning_seconds = 0.0  # in which the heading was not held
-    blind_metres = 0.0  # without a gyro
-    blind_turned = 0.0  # likewise, on the spot
-    felt_seconds = 0.0  # with an accelerometer
-    unfelt = 0j  # m/s: the part of `gained` that the IMU took for gravity in those
-    rest_samples, rest_rates = 0, 0.0
-    rotated = (0.0, 0.0, 0.0)  # the integral of the gyro's rates
+class MotionInterval(Struct):
+    seconds: float = 0.0
+    metres: float = 0.0
+    turned: float = 0.0
+    gained: complex = 0j
+    turning_seconds: float = 0.0  # in which the heading was not held
+    blind_metres: float = 0.0  # without a gyro
+    blind_turned: float = 0.0  # likewise, on the spot
+    felt_seconds: float = 0.0  # with an accelerometer
+    unfelt: complex = 0j  # m/s: the part of `gained` that the IMU took for gravity in those
+    rest_samples: int = 0
+    rest_rates: float = 0.0
+    rotated: Vector = (0.0, 0.0, 0.0)  # the integral of the gyro's rates
 
     def add(self, sample: MotionSample, step: MotionStep, use_force: bool) -> None:
         (x, y, z), (p, q, r), seconds = self.rotated, sample.rates, step.seconds
@@ -33,8 +37,9 @@ class MotionInterval:
         self.metres += step.metres
         self.turned += step.turned
         self.gained += step.gained
-        self.blind_metres += 0.0 if sample.has_gyro else step.metres
-        self.blind_turned += abs(step.turned) * (sample.on_spot and not sample.has_gyro)
+        if not sample.has_gyro:
+            self.blind_metres += step.metres
+            self.blind_turned += abs(step.turned) * sample.on_spot
         if not step.resting:
             self.turning_seconds += step.seconds
         elif sample.has_gyro and step.seconds > 0:

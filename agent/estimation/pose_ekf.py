@@ -11,6 +11,7 @@ along its wheels, and slides across them.
 
 from cmath import rect
 from math import cos, exp, sin, sqrt
+from operator import add
 
 import numpy as np
 from msgspec import Struct, field
@@ -41,7 +42,7 @@ from agent.estimation.ekf_states import (
     TILT_LEFT,
     YAW,
 )
-from agent.estimation.kalman import Observation, kalman_update
+from agent.estimation.kalman import Observation, kalman_update, propagate
 from agent.estimation.motion_interval import MotionInterval, MotionStep
 from agent.estimation.rest_monitor import RestMonitor
 from agent.estimation.sensor_sync import GRAVITY_M_S2, MAX_SAMPLE_GAP_S, MotionSample
@@ -84,12 +85,14 @@ LATENCY_WALK_PER_S = 2e-4
 
 def slip_lag(compliance: float, speed: float) -> float:
     """Return the seconds that the tyres take to build up slip: the bicycle model's lag."""
-    return max(compliance * abs(speed), MIN_SLIP_LAG_S)
+    lag = compliance * abs(speed)
+    return MIN_SLIP_LAG_S if lag < MIN_SLIP_LAG_S else lag
 
 
 def rotate(yaw: float, ahead: float, left: float) -> tuple[float, float]:
     """Return a level vector of the body, east and north."""
-    return ahead * cos(yaw) - left * sin(yaw), ahead * sin(yaw) + left * cos(yaw)
+    cosine, sine = cos(yaw), sin(yaw)
+    return ahead * cosine - left * sine, ahead * sine + left * cosine
 
 
 class PoseEkf(Struct):
@@ -161,7 +164,7 @@ class PoseEkf(Struct):
         before, state, self.motion = self.motion, self.state, motion
         elapsed = min(motion.time - before.time, MAX_SAMPLE_GAP_S)
         speed = state[SCALE] * (before.wheel_speed + motion.wheel_speed) / 2
-        resting = self.rest.is_resting(motion, state[GYRO_BIAS])
+        resting = motion.still and self.rest.is_resting(motion, state[GYRO_BIAS])
         yaw_rate = 0.0 if resting else (self.yaw_rate(before) + self.yaw_rate(motion)) / 2
         attitude, slid = self.attitude, abs(before.wheel_speed) * self.sideslip
         settling = 1 - exp(-elapsed / slip_lag(state[COMPLIANCE], speed))
@@ -178,7 +181,8 @@ class PoseEkf(Struct):
         self.acceleration += (motion.wheel_speed - before.wheel_speed) / ACCELERATION_SMOOTHING_S
         self.acceleration *= exp(-elapsed / ACCELERATION_SMOOTHING_S)
         run, turned, sideslip = speed * elapsed, yaw_rate * elapsed, self.sideslip
-        ahead, left = run * cos(attitude.pitch), abs(run) * sideslip
+        metres = abs(run)
+        ahead, left = run * cos(attitude.pitch), metres * sideslip
         gained = complex(
             state[SCALE] * (motion.wheel_speed - before.wheel_speed) - left * yaw_rate,
             state[SCALE] * (abs(motion.wheel_speed) * sideslip - slid) + run * yaw_rate,
@@ -191,8 +195,8 @@ class PoseEkf(Struct):
         state[EAST] += east
         state[NORTH] += north
         state[YAW] += turned
-        state[SLIP_BIAS] *= exp(-abs(run) / SLIP_BIAS_LENGTH_M)
-        step = MotionStep(elapsed, abs(run), turned, gained, resting)
+        state[SLIP_BIAS] *= exp(-metres / SLIP_BIAS_LENGTH_M)
+        step = MotionStep(elapsed, metres, turned, gained, resting)
         if motion.has_tilt:
             tilt_error.propagate(state, step)
         return step
@@ -206,15 +210,14 @@ class PoseEkf(Struct):
         motion, drift = self.motion, None
         self.scale_noise *= exp(-interval.metres / SCALE_NOISE_LENGTH_M)
         transition, noise = self._transition(start, interval), self._process_noise(interval)
-        bias_sigma = sqrt(self.covariance[GYRO_BIAS, GYRO_BIAS])
+        bias_sigma = sqrt(self.covariance.item(GYRO_BIAS, GYRO_BIAS))
         noise[YAW] += self.rest.update(interval, motion, self.state[GYRO_BIAS], bias_sigma)
         self._fade_slip(interval.metres, transition, profile)
         if motion.has_tilt:
             tilt_error.linearise(self.state, interval, transition)
             tilt_error.integrate_force(self.state, interval, transition)
             tilt_error.add_process_noise(self.state, interval, motion, noise)
-        self.covariance = transition @ self.covariance @ transition.T
-        self.covariance.flat[:: STATES + 1] += noise
+        self.covariance = propagate(self.covariance, transition, noise)
         if interval.felt_seconds > 0:
             yaw_rate = self.calm_yaw_rate
             spin = motion.wheel_speed**2 * self.scale_noise * SPIN_LENGTH_M
@@ -228,11 +231,9 @@ class PoseEkf(Struct):
     def _transition(self, start: list[float], interval: MotionInterval) -> Array:
         state, metres = self.state, interval.metres
         east, north = state[EAST] - start[EAST], state[NORTH] - start[NORTH]
-        sideways = np.array(
-            rotate((start[YAW] + state[YAW]) / 2 + self.motion.rear_wheels, 0.0, metres)
-        )
         transition = IDENTITY.copy()
-        transition[:2] += sideways[:, None] * self.sideslip_row()
+        course = (start[YAW] + state[YAW]) / 2 + self.motion.rear_wheels
+        self.fill_sideslip(transition, rotate(course, 0.0, metres))
         transition[EAST, YAW], transition[NORTH, YAW] = -north, east
         transition[EAST, SCALE] = east / state[SCALE]
         transition[NORTH, SCALE] = north / state[SCALE]
@@ -261,14 +262,17 @@ class PoseEkf(Struct):
         transition[COMPLIANCE, COMPLIANCE] = kept
         state[COMPLIANCE] -= (1 - kept) * departure
 
-    def _process_noise(self, interval: MotionInterval) -> Array:
+    def _process_noise(self, interval: MotionInterval) -> list[float]:
         seconds, metres, turning = interval.seconds, interval.metres, interval.turning_seconds
-        room = max(1 - self.covariance[COMPLIANCE, COMPLIANCE] / COMPLIANCE_SIGMA**2, 0.0)
+        room = max(1 - self.covariance.item(COMPLIANCE, COMPLIANCE) / COMPLIANCE_SIGMA**2, 0.0)
         # Under a heavy load the same wander would be a large slip, and would shake the steering.
         room *= (USUAL_LOAD_M_S2 / max(abs(self.lateral_load), USUAL_LOAD_M_S2)) ** 2
-        noise, yaw_walk = np.zeros(STATES), max(YAW_WALK_PER_S, self.motion.vibration.walk)
-        noise[:2] = POSITION_WALK_PER_S**2 * seconds + POSITION_WALK_PER_M**2 * metres
-        noise[:2] += SPOT_WALK_PER_RAD**2 * abs(interval.turned) * self.motion.on_spot
+        noise, yaw_walk = [0.0] * STATES, max(YAW_WALK_PER_S, self.motion.vibration.walk)
+        noise[EAST] = noise[NORTH] = (
+            POSITION_WALK_PER_S**2 * seconds
+            + POSITION_WALK_PER_M**2 * metres
+            + SPOT_WALK_PER_RAD**2 * abs(interval.turned) * self.motion.on_spot
+        )
         noise[YAW] = (
             yaw_walk**2 * turning
             + (TURN_ERROR_SHARE * interval.turned) ** 2
@@ -296,14 +300,27 @@ class PoseEkf(Struct):
 
     def _revise_tilt(self, interval: MotionInterval, first: MotionSample, profile: Profile) -> None:
         """Change the model of the tilt's error, or the belief in it, with the antenna held."""
-        state, before = self.state, self.lever_arm(profile)
+        state, before = self.state, self.attitude
         self.tilt_monitor.update(state, self.covariance, interval, (first, self.motion), profile)
-        after = self.lever_arm(profile)
-        state[EAST] += before[0] - after[0]
-        state[NORTH] += before[1] - after[1]
+        if (after := self.attitude) is not before:
+            old, new = (each.horizontal(*profile.gnss.antenna_m) for each in (before, after))
+            east, north = rotate(state[YAW], old[0] - new[0], old[1] - new[1])
+            state[EAST] += east
+            state[NORTH] += north
 
     def anticipate_slip(self, compliance: float, pull_rad: float, pull_variance: float) -> None:
         """Add the changes of compliance and side force that the gyro has shown before the fixes."""
+        before = self.state[COMPLIANCE]
+        shift, by_pull = self.shift_slip(compliance, pull_rad)
+        self.covariance = self.covariance.copy()
+        self.covariance[COMPLIANCE, COMPLIANCE] += SHIFT_ERROR_SHARE**2 * abs(shift) * before
+        self.covariance[SIDE_FORCE, SIDE_FORCE] += (PULL_ERROR_SHARE * by_pull) ** 2 * pull_variance
+
+    def shift_slip(self, compliance: float, pull_rad: float) -> tuple[float, float]:
+        """Add those changes to the state alone.
+
+        Return the change of compliance that was allowed, and the side force for each rad of pull.
+        """
         state, before = self.state, self.state[COMPLIANCE]
         compliance = clamp(compliance, -MAX_SHIFT_SHARE * before, MAX_SHIFT_SHARE * before)
         state[COMPLIANCE] = clamp(before + compliance, *COMPLIANCE_RANGE)
@@ -311,9 +328,7 @@ class PoseEkf(Struct):
         by_pull = 1 / max(before, FIRM_COMPLIANCE)
         force = state[SIDE_FORCE] + PULL_SHARE * by_pull * pull_rad
         state[SIDE_FORCE] = clamp(force, *BOUNDS[SIDE_FORCE])
-        self.covariance = self.covariance.copy()
-        self.covariance[COMPLIANCE, COMPLIANCE] += SHIFT_ERROR_SHARE**2 * abs(compliance) * before
-        self.covariance[SIDE_FORCE, SIDE_FORCE] += (PULL_ERROR_SHARE * by_pull) ** 2 * pull_variance
+        return compliance, by_pull
 
     def lever_arm(self, profile: Profile) -> tuple[float, float]:
         """Return the vector from the controlled point to the antenna, east and north."""
@@ -321,33 +336,42 @@ class PoseEkf(Struct):
 
     @property
     def position_sigma(self) -> float:
-        return sqrt(self.covariance[EAST, EAST] + self.covariance[NORTH, NORTH])
+        return sqrt(self.covariance.item(EAST, EAST) + self.covariance.item(NORTH, NORTH))
 
     @property
     def yaw_sigma(self) -> float:
-        return sqrt(self.covariance[YAW, YAW])
+        return sqrt(self.covariance.item(YAW, YAW))
 
-    def sideslip_row(self) -> Array:
-        """Return the derivatives of the sideslip by the state."""
-        row, compliance = np.zeros(STATES), self.state[COMPLIANCE]
+    def sideslip_derivatives(self) -> dict[int, float]:
+        """Return the derivatives of the sideslip, by the states on which it depends."""
+        compliance = self.state[COMPLIANCE]
         # No slip answers the load's noise, which would therefore teach a compliance of zero.
         change = self.lateral_load - self.swing_load - self.even_load
         load = self.even_load + change**3 / (change**2 + LOAD_NOISE_M_S2**2)
-        row[SLIP_BIAS], row[COMPLIANCE], row[SIDE_FORCE] = 1.0, -load, -compliance
-        row[TILT_LEFT] = self.tilt_monitor.weight * compliance * GRAVITY_M_S2
-        return row
+        by_tilt = self.tilt_monitor.weight * compliance * GRAVITY_M_S2
+        return {SLIP_BIAS: 1.0, COMPLIANCE: -load, SIDE_FORCE: -compliance, TILT_LEFT: by_tilt}
+
+    def fill_sideslip(self, rows: Array, sideways: tuple[float, float]) -> None:
+        """Fill in the derivatives of the sideslip times a vector, in rows for east and north."""
+        for index, derivative in self.sideslip_derivatives().items():
+            rows[EAST, index] = sideways[0] * derivative
+            rows[NORTH, index] = sideways[1] * derivative
 
     def correct(self, *observations: Observation | None) -> None:
         """Fuse those observations that were made, all at once."""
-        if not (made := [each for each in observations if each]):
+        blocks, errors, variances = [], [], []
+        for each in filter(None, observations):
+            blocks.append(each.rows)
+            errors += each.errors
+            variances += each.variances
+        if not blocks:
             return
-        rows = np.concatenate([each.rows for each in made]) if len(made) > 1 else made[0].rows
-        errors = [error for each in made for error in each.errors]
-        variances = [variance for each in made for variance in each.variances]
-        change, self.covariance = kalman_update(self.covariance, rows, errors, variances)
-        self.scale_noise += float(change[SCALE]) ** 2 / SCALE_NOISE_LENGTH_M
+        rows = np.concatenate(blocks) if len(blocks) > 1 else blocks[0]
+        correction, self.covariance = kalman_update(self.covariance, rows, errors, variances)
+        change = correction.tolist()
+        self.scale_noise += change[SCALE] ** 2 / SCALE_NOISE_LENGTH_M
         change[DRIFT_AHEAD] -= change[SCALE] * self.motion.wheel_speed  # it is from the wheels
-        state = self.state = (self.state + change).tolist()
+        state = self.state = list(map(add, self.state, change))
         for index, (lowest, highest) in BOUNDS.items():
             if not lowest <= state[index] <= highest:
                 state[index] = clamp(state[index], lowest, highest)

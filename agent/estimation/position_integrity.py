@@ -5,8 +5,7 @@ estimate is the filter's position less the offset of a false fix, and less what 
 correction that is being eased in.
 """
 
-from cmath import rect
-from math import exp
+from math import exp, hypot
 
 import numpy as np
 from msgspec import Struct, field
@@ -20,7 +19,13 @@ from agent.estimation.error_bound import (
     squared_sigmas,
 )
 from agent.estimation.fix_fusion import GnssMeasurement, fuse_fix, observe_position
-from agent.estimation.jump_detector import NOTICED_STEP_M, FixOffset, JumpDetector, is_plausible
+from agent.estimation.jump_detector import (
+    MIN_STEP_M,
+    NOTICED_STEP_M,
+    FixOffset,
+    JumpDetector,
+    is_plausible,
+)
 from agent.estimation.pose_ekf import PoseEkf
 from agent.geometry.arrays import Array
 from profiles.schema import Profile
@@ -61,13 +66,12 @@ class PositionIntegrity(Struct):
 
     def reckoning_bound(self, ekf: PoseEkf, profile: Profile) -> ErrorBound:
         """Return the bound on the estimate's error, given that the fixes it took were true."""
-        # The filter averages the fixes' noise away, but part of their error lasts for minutes.
-        lasting = profile.gnss.position_sigma_m**2 * np.eye(2)
-        timing = covariance_along(rect(TIMING_SIGMA_S * ekf.motion.wheel_speed, ekf.state[YAW]))
-        covariance = ekf.covariance[:2, :2] + lasting + timing
+        covariance, easing = ekf.covariance[:2, :2], complex(*self.easing)
         if self.false_fix:
             covariance = covariance + self.false_fix.covariance_at(ekf.motion.time)
-        return ErrorBound.of(covariance, complex(*self.easing), ekf.state[YAW])
+        # The filter averages the fixes' noise away, but part of their error lasts for minutes.
+        lasting_m, timing_m = profile.gnss.position_sigma_m, TIMING_SIGMA_S * ekf.motion.wheel_speed
+        return ErrorBound.of(covariance, easing, ekf.state[YAW], lasting_m, timing_m)
 
     def unchecked_bound(self, yaw: float) -> ErrorBound:
         """Return the bound on the estimate's error if the fixes that came back are false."""
@@ -80,6 +84,16 @@ class PositionIntegrity(Struct):
 
         It is `smooth` if it goes on with the receiver's motion, and `interrupted` after a gap.
         """
+        if not (interrupted or self.false_fix):
+            position = observe_position(ekf, gnss, profile)
+            if hypot(*position.errors) < MIN_STEP_M and fuse_fix(ekf, gnss, profile, position):
+                self.detector.misses = []
+                return True
+        return self._fuse_doubtful(ekf, gnss, smooth, interrupted, profile)
+
+    def _fuse_doubtful(
+        self, ekf: PoseEkf, gnss: GnssMeasurement, smooth: bool, interrupted: bool, profile: Profile
+    ) -> bool:
         detector, (miss, spread) = self.detector, _innovation(ekf, gnss, profile)
         if self._is_back(miss, spread, gnss.time):
             self.drop_false_fix(ekf)

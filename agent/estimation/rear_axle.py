@@ -26,8 +26,8 @@ from agent.schema.tick import PERIOD_S
 from drivers.readings import Reading, SteeringAngle
 from profiles.schema import Profile
 
-MAX_OFFSET_RAD = float(MAX_STATE[OFFSET])
-OFFSET_SIGMA_RAD = float(INITIAL_SIGMAS[OFFSET])
+MAX_OFFSET_RAD = MAX_STATE[OFFSET]
+OFFSET_SIGMA_RAD = INITIAL_SIGMAS[OFFSET]
 OFFSET_WALK_PER_M = 1e-3
 SIDESLIP_NOISE_RAD2_M = 2e-3  # of the unexplained sideslip: its variance times its length
 TELLING_LOAD_M_S2 = 0.5  # under more, sideslip is rather the tyres'

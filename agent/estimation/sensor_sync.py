@@ -1,6 +1,6 @@
 """Merges the gyro, the wheels and the steering sensor into one stream of samples."""
 
-from collections import Counter
+from collections.abc import Iterator
 from math import cos, exp, sin
 
 import numpy as np
@@ -30,6 +30,7 @@ YAW_LAG_S = 0.05  # from the wheels' angle to the rate of turn
 STEERING_HISTORY_S = 0.8
 GYRO_BLEND_TIME_S = 0.2  # over which a gyro's headings correct the steering
 ANTENNA_BLEND_TIME_S = 0.8
+MIN_PITCH_COSINE = 0.1  # it keeps the yaw rate finite on a machine that stands on end
 BOARD_LATENCY_S = 0.03  # a steering board's heading waits for the next command
 
 
@@ -99,7 +100,8 @@ class MotionSample(Struct, frozen=True):
     def yaw_rate(self, bias: float) -> float:
         """Return the rate about the vertical, which on a slope is not the body's own axis."""
         yaw_rate = self.rates[1] * sin(self.roll) + (self.rates[2] - bias) * cos(self.roll)
-        return yaw_rate / max(cos(self.pitch), 0.1)
+        level = cos(self.pitch)
+        return yaw_rate / (level if level > MIN_PITCH_COSINE else MIN_PITCH_COSINE)
 
     @property
     def shake(self) -> float:
@@ -144,13 +146,11 @@ class SensorSync(Struct):
     def merge(self, readings: tuple[Reading, ...], profile: Profile) -> list[MotionSample]:
         """Return one sample for each gyro reading; without those, for each odometry reading."""
         samples, from_headings = [], profile.imu.gives_headings
-        stamps = Counter(each.time for each in readings if isinstance(each, Inertial))
+        stamps: dict[float, int] = {}  # how many gyro readings have each
         for reading in readings:
-            if isinstance(reading, Fix) and not profile.has_odometry:
-                last = self.latest
-                yaw_rate = last.yaw_rate(0.0) * last.has_gyro
-                odometry = self.gnss_odometry.odometry(reading, yaw_rate, last.steering, profile)
-                reading = odometry or reading
+            if isinstance(reading, Inertial):
+                stamps[reading.time] = stamps.get(reading.time, 0) + 1
+        for reading in readings if profile.has_odometry else self._with_odometry(readings, profile):
             if isinstance(reading, SteeringAngle):
                 self._record_steering(reading, from_headings)
             elif isinstance(reading, Inertial):
@@ -176,6 +176,16 @@ class SensorSync(Struct):
                     )
                     samples.append(self._sample(guess, profile, has_gyro=False))
         return samples
+
+    def _with_odometry(self, readings: tuple[Reading, ...], profile: Profile) -> Iterator[Reading]:
+        """Yield the readings as they are merged, with the speed of each fix in its place."""
+        for reading in readings:
+            if isinstance(reading, Fix):
+                last = self.latest
+                yaw_rate = last.yaw_rate(0.0) * last.has_gyro
+                odometry = self.gnss_odometry.odometry(reading, yaw_rate, last.steering, profile)
+                reading = odometry or reading
+            yield reading
 
     def _spread(self, reading: Inertial, left: int) -> Inertial:
         """Date one of a burst back, or only the first of them would be integrated."""
@@ -209,22 +219,22 @@ class SensorSync(Struct):
         if reading.time - self.steering_at > profile.safety.sensor_timeout_s:
             self.wheel_yaw_rate = 0.0  # likewise
         still = wheels is not None and reading.time - self.moved_at > STILL_TIME_S
-        rolling, pitching = (reading.rates[axis] - self.level_bias[axis] for axis in (0, 1))
-        rates = rolling, pitching, reading.rates[2]
+        (rolling, pitching, yawing), (about_x, about_y) = reading.rates, self.level_bias
+        rolling, pitching = rolling - about_x, pitching - about_y
+        rates = rolling, pitching, yawing
         if has_gyro and not profile.imu.gives_headings:
             vibration = self.vibration.update(reading.time, rates, reading.acceleration)
         else:  # differences of headings, or the steering's rate of turn, hold no vibration
             vibration = Vibration(rates, rates, walk=RECEIVER_YAW_WALK_PER_S * has_gyro)
         smooth = vibration.smooth_rates
         if still and has_gyro and abs(smooth[0]) + abs(smooth[1]) < MAX_REST_TILT_RATE_RAD_S:
-            self.rest_samples = min(self.rest_samples + 1, BIAS_SAMPLES)
-            (about_x, about_y), count = self.level_bias, self.rest_samples
+            self.rest_samples = count = min(self.rest_samples + 1, BIAS_SAMPLES)
             self.level_bias = about_x + rolling / count, about_y + pitching / count
         roll, pitch = reading.tilt or (self.latest.roll, self.latest.pitch)
         angles = self.steering, self.rear_steering
         front, rear = history.steering_at(reading.time) if history.angles else angles
         self.latest = MotionSample(
-            time=max(reading.time, self.latest.time),
+            time=self.latest.time if self.latest.time > reading.time else reading.time,
             wheel_speed=0.0 if still or wheels is None else wheels.speed,
             steering=front,
             rates=rates,

@@ -14,18 +14,19 @@ their process noise rises while the innovations keep one sign. Nothing is learnt
 pace, where the yaw rate says little.
 """
 
-from math import cos, exp, sin, sqrt, tan
+from itertools import pairwise
+from math import cos, exp, inf, sin, sqrt, tan
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
 from agent.estimation.ekf_states import COMPLIANCE, COMPLIANCE_RANGE, SCALE
-from agent.estimation.kalman import kalman_update
+from agent.estimation.kalman import measure_state, propagate, symmetric
 from agent.estimation.pose_ekf import MIN_SLIP_LAG_S, PoseEkf, slip_lag
 from agent.estimation.sensor_sync import MAX_SAMPLE_GAP_S, MotionSample
 from agent.estimation.vibration import QUIET_RAD_S
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, clamp
 from profiles.schema import Profile
 
 STAGES = 3  # of the ground between the axles: lags in series that stand for the delay
@@ -35,14 +36,14 @@ STATES = 8 + STAGES
 OFFSET, GAIN, UNDERSTEER, LAG_RATIO, DISTURBANCE, PULL, PASSED, YAW_RATE, FRONT = range(9)
 EXCESS = slice(FRONT, STATES)  # each stage's compliance less that of the one behind it
 _IDENTITY = np.eye(STATES)
-_PASSING = np.zeros((STATES, STATES))
-_PASSING[EXCESS, EXCESS], _PASSING[PASSED, -1] = np.eye(STAGES, k=-1) - np.eye(STAGES), 1.0
+_PASSING = tuple(pairwise([*range(FRONT, STATES), PASSED]))  # each stage, and the one behind it
 
 USUAL_LAG_RATIO = 1.25  # machines carry some of their mass outside the axles
-MIN_STATE = np.array([-0.2, 0.7, -0.5, 0.5, -0.2, -0.1, -0.04, -np.inf] + [-0.02] * STAGES)
-MAX_STATE = np.array([0.2, 1.3, 1.5, 3.0, 0.2, 0.1, 0.04, np.inf] + [0.02] * STAGES)
-INITIAL_SIGMAS = np.array([0.03, 0.03, 0.12, 0.12] + [0.0] * (STATES - 4))
-WALK_PER_M = np.array([2e-4, 1e-3, 0.005, 0.004] + [0.0] * (STATES - 4))  # up to the initial sigmas
+MIN_STATE = [-0.2, 0.7, -0.5, 0.5, -0.2, -0.1, -0.04, -inf] + [-0.02] * STAGES
+MAX_STATE = [0.2, 1.3, 1.5, 3.0, 0.2, 0.1, 0.04, inf] + [0.02] * STAGES
+INITIAL_SIGMAS = [0.03, 0.03, 0.12, 0.12] + [0.0] * (STATES - 4)
+# These states wander only up to their initial sigmas.
+WALK_PER_M = {OFFSET: 2e-4, GAIN: 1e-3, UNDERSTEER: 0.005, LAG_RATIO: 0.004}
 DISTURBANCE_LENGTH_M, DISTURBANCE_SIGMA_RAD = 1.5, 0.0015
 PULL_LENGTH_M, PULL_WALK_PER_M = 50.0, 0.0015
 STRAIGHT_GROUND_SHARE = 0.05
@@ -89,48 +90,58 @@ class SteeringCalibration(Struct):
         state = np.zeros(STATES)
         state[OFFSET], state[GAIN] = profile.steering.offset, profile.steering.gain
         state[LAG_RATIO] = USUAL_LAG_RATIO
-        return cls(state, np.diag(INITIAL_SIGMAS**2))
+        return cls(state, np.diag(np.square(INITIAL_SIGMAS)))
 
     def update(self, samples: list[MotionSample], pose: PoseEkf, profile: Profile) -> SlipChange:
         """Filter one tick's samples, which hold the wheels' own angle."""
         errors: list[float] = []
-        self.filtering, pull, self.pull_variance = False, float(self.state[PULL]), 0.0
+        state: list[float] = self.state.tolist()
+        self.filtering, pull, self.pull_variance = False, state[PULL], 0.0
+        if not any(sample.wheel_speed for sample in samples):
+            samples = samples[-1:]  # at rest each one only replaces the last
         for sample in samples:
             speed, rate = pose.state[SCALE] * sample.wheel_speed, pose.yaw_rate(sample)
             self.filtering = sample.has_gyro and abs(speed) > MIN_LEARNING_SPEED_M_S
             if not self.filtering:
-                self._hold(sample, rate - sample.shake)
-                errors = []
+                self._hold(sample)
+                state[YAW_RATE], errors = rate - sample.shake, []
                 continue
             last = sample is samples[-1]
             stepped = last or sample.time - self.time >= MIN_STEP_S
             if stepped:
-                self._predict(sample, speed, pose, profile)
-            errors.append(rate - float(self.state[YAW_RATE]))
+                state = self._predict(state, sample, speed, pose, profile)
+            errors.append(rate - state[YAW_RATE])
             # A shake cancels only in the mean of a whole tick.
             if last or (stepped and sample.vibration.rms < QUIET_RAD_S):
                 sigma = max(GYRO_SIGMA_RAD_S, VIBRATION_FACTOR * sample.vibration.white_rms)
-                self._correct(sum(errors) / len(errors), sigma**2 / len(errors))
+                self._correct(state, sum(errors) / len(errors), sigma**2 / len(errors))
                 errors = []
-        self.state = np.minimum(np.maximum(self.state, MIN_STATE), MAX_STATE)
-        passed, self.state[PASSED] = float(self.state[PASSED]), 0.0
-        return SlipChange(passed, float(self.state[PULL]) - pull, self.pull_variance)
+        if self.filtering:
+            self.covariance = symmetric(self.covariance)
+        state = list(map(clamp, state, MIN_STATE, MAX_STATE))
+        passed, state[PASSED] = state[PASSED], 0.0
+        self.state = np.array(state)
+        return SlipChange(passed, state[PULL] - pull, self.pull_variance)
 
-    def _predict(self, sample: MotionSample, speed: float, pose: PoseEkf, profile: Profile) -> None:
+    def _predict(
+        self,
+        state: list[float],
+        sample: MotionSample,
+        speed: float,
+        pose: PoseEkf,
+        profile: Profile,
+    ) -> list[float]:
+        """Move the covariance on to a sample, and return the state there."""
         wheelbase, has_gyro = profile.body.wheelbase_m, not profile.imu.gives_headings
-        offset, gain, understeer, ratio, disturbance, pull = self.state[:PASSED].tolist()
-        gained, yaw_rate, *stages = self.state[PASSED:].tolist()
+        offset, gain, understeer, ratio, disturbance, pull, gained, yaw_rate, *stages = state
         elapsed = min(sample.time - self.time, MAX_SAMPLE_GAP_S)
         angle = (self.steering + sample.steering) / 2 + offset
         behind = (self.rear_wheels + sample.rear_wheels) / 2
         ahead, slope = cos(behind), cos(behind) * tan(angle)
-        self.time, self.steering, self.rear_wheels = (
-            sample.time,
-            sample.steering,
-            sample.rear_wheels,
-        )
-        rear = max(pose.state[COMPLIANCE] + gained, COMPLIANCE_RANGE[0])
-        front = max((rear + sum(stages)) * (1 + understeer), COMPLIANCE_RANGE[0])
+        self.time, self.steering = sample.time, sample.steering
+        self.rear_wheels = sample.rear_wheels
+        rear = clamp(pose.state[COMPLIANCE] + gained, COMPLIANCE_RANGE[0], inf)
+        front = clamp((rear + sum(stages)) * (1 + understeer), COMPLIANCE_RANGE[0], inf)
         metres, lags = abs(speed) * elapsed, elapsed / yaw_lag(front, speed, ratio)
         share = 1 - exp(-lags)
         steered = share * speed / wheelbase
@@ -140,12 +151,8 @@ class SteeringCalibration(Struct):
         # Derivatives of that: by the lag's logarithm, and by the front axle's compliance.
         by_lag = -change * (1 - share) * lags / share if share and has_gyro else 0.0
         by_front = loaded + (by_lag / front if front * abs(speed) > MIN_SLIP_LAG_S else 0.0)
-        transition = _IDENTITY + min(STAGES * metres / wheelbase, 1.0) * _PASSING
-        transition[DISTURBANCE, DISTURBANCE] = exp(-metres / DISTURBANCE_LENGTH_M)
-        transition[PULL, PULL] = exp(-metres / PULL_LENGTH_M)
-        transition[PASSED, -1] *= speed > 0
-        self.state = transition @ self.state
-        self.state[YAW_RATE] += change
+        moved, transition = _roll_on(state, metres, speed > 0, wheelbase)
+        moved[YAW_RATE] += change
         transition[PASSED, PASSED] = exp(-elapsed / PASSED_MEMORY_S)
         transition[YAW_RATE] = (
             steered * gain * ahead / cos(angle) ** 2,
@@ -159,36 +166,59 @@ class SteeringCalibration(Struct):
             *[by_front * (1 + understeer)] * STAGES,
         )
         self.innovations *= exp(-elapsed / INNOVATION_MEMORY_S)
-        noise = self._process_noise(front, speed * yaw_rate, has_gyro) * metres
+        noise = self._process_noise(metres, front, speed * yaw_rate, has_gyro)
         noise[YAW_RATE] = YAW_RATE_WALK_PER_S**2 * elapsed + (TRANSIENT_ERROR_SHARE * change) ** 2
-        self.pull_variance += float(noise[PULL])
-        self.covariance = transition @ self.covariance @ transition.T
-        self.covariance.flat[:: STATES + 1] += noise
+        self.pull_variance += noise[PULL]
+        self.covariance = propagate(self.covariance, transition, noise)
+        return moved
 
-    def _process_noise(self, front: float, centripetal: float, has_gyro: bool) -> Array:
-        """Return the variance that the states gain in a metre."""
-        noise: Array = WALK_PER_M**2 * (self.covariance.diagonal() < INITIAL_SIGMAS**2)
+    def _process_noise(
+        self, metres: float, front: float, centripetal: float, has_gyro: bool
+    ) -> list[float]:
+        """Return the variance that the states gain in this run."""
+        noise = [0.0] * STATES
+        for index, walk in WALK_PER_M.items():
+            if self.covariance.item(index, index) < INITIAL_SIGMAS[index] ** 2:
+                noise[index] = walk * walk * metres
         sigma = DISTURBANCE_SIGMA_RAD if has_gyro else RECEIVER_DISTURBANCE_SIGMA_RAD
-        noise[DISTURBANCE], noise[PULL] = 2 * sigma**2 / DISTURBANCE_LENGTH_M, PULL_WALK_PER_M**2
+        noise[DISTURBANCE] = 2 * sigma**2 / DISTURBANCE_LENGTH_M * metres
+        noise[PULL] = PULL_WALK_PER_M**2 * metres
         if has_gyro:
             adaptation = min(1 + ADAPTATION_GAIN * self.innovations**2, MAX_ADAPTATION)
             # The two look alike at first, but implements pull on the straight. There, wet ground
             # is mostly left for the fixes to find.
             straight = 1 / (1 + (centripetal / BEND_M_S2) ** 2) ** 2
             noise[PULL] *= adaptation * straight
-            noise[FRONT] = (COMPLIANCE_WALK_PER_M * front) ** 2 * adaptation
+            noise[FRONT] = (COMPLIANCE_WALK_PER_M * front) ** 2 * adaptation * metres
             noise[FRONT] *= 1 - (1 - STRAIGHT_GROUND_SHARE) * straight
         return noise
 
-    def _correct(self, error: float, variance: float) -> None:
-        self.innovations += error / sqrt(self.covariance[YAW_RATE, YAW_RATE] + variance)
-        row = _IDENTITY[YAW_RATE : YAW_RATE + 1]
-        step, self.covariance = kalman_update(self.covariance, row, [error], [variance])
-        self.state = self.state + step
+    def _correct(self, state: list[float], error: float, variance: float) -> None:
+        self.innovations += error / sqrt(self.covariance.item(YAW_RATE, YAW_RATE) + variance)
+        for index, gain in enumerate(measure_state(self.covariance, YAW_RATE, variance)):
+            state[index] += gain * error
 
-    def _hold(self, sample: MotionSample, yaw_rate: float) -> None:
-        """Take the yaw rate as it is measured, and learn nothing from it."""
-        self.time, self.steering, self.state[YAW_RATE] = sample.time, sample.steering, yaw_rate
+    def _hold(self, sample: MotionSample) -> None:
+        """Take the yaw rate to be as it is measured, and learn nothing from it."""
+        self.time, self.steering = sample.time, sample.steering
         self.rear_wheels = sample.rear_wheels
         self.covariance[YAW_RATE] = self.covariance[:, YAW_RATE] = 0.0
         self.covariance[YAW_RATE, YAW_RATE] = max(GYRO_SIGMA_RAD_S, sample.vibration.white_rms) ** 2
+
+
+def _roll_on(
+    state: list[float], metres: float, forward: bool, wheelbase: float
+) -> tuple[list[float], Array]:
+    """Return the state and its transition matrix, as far as the distance alone changes them."""
+    moved, transition = state.copy(), _IDENTITY.copy()
+    for index, length_m in ((DISTURBANCE, DISTURBANCE_LENGTH_M), (PULL, PULL_LENGTH_M)):
+        transition[index, index] = kept = exp(-metres / length_m)
+        moved[index] *= kept
+    share = min(STAGES * metres / wheelbase, 1.0)
+    for stage, receiver in _PASSING:
+        transition[stage, stage] = 1 - share
+        moved[stage] -= share * state[stage]
+        if forward or receiver != PASSED:
+            transition[receiver, stage] = share
+            moved[receiver] += share * state[stage]
+    return moved, transition

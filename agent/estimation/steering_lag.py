@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Struct
 
 from agent.estimation.backlash import MAX_PLAY_RAD, PLAYS_RAD, follow
-from agent.geometry.arrays import Array, clamp
+from agent.geometry.arrays import Array, clamp, largest, smallest
 from agent.schema.tick import PERIOD_S
 from profiles.schema import AxleSteering, Profile
 
@@ -35,6 +35,7 @@ RESTORED_PLAY_SCALE_RAD = 0.02  # an error of the backlash that costs this weigh
 SENSOR_MOVE_RAD, STILL_TICKS = 0.005, 10  # a sensor that moves less for this long may be stuck
 
 _HALF_PLAYS = PLAYS_RAD[:, None] / 2
+_TRAPEZOID = np.array([0.5, *[1.0] * (SUBSTEPS - 1), 0.5]) / SUBSTEPS
 
 
 class _ModelBank(NamedTuple):
@@ -42,7 +43,10 @@ class _ModelBank(NamedTuple):
     time_constant: Array
     share: Array  # of its way that each lag goes in a substep
     prior: Array  # cost of each model before any data
-    delay_weights: Array  # [substep, model, past command]: the mean delayed command
+    # The first lag is linear, so its whole tick is one product. A row for each substep holds its
+    # mean output times `share`, and the last row its output at the end.
+    by_commands: Array  # [past command, row x model]
+    by_inner: Array  # [row, model]: for each rad of its output at the start
 
 
 @lru_cache(maxsize=8)
@@ -57,7 +61,20 @@ def _bank(lag: float) -> _ModelBank:
     prior = PRIOR_WEIGHT_RAD2 * (np.log(ratio) ** 2 + (dead_share - USUAL_DEAD_SHARE) ** 2)
     time_constant = (lag * ratio - dead_time) / 2
     share = 1 - np.exp(-substep / time_constant)
-    return _ModelBank(dead_time, time_constant, share, prior, overlap.clip(0) / substep)
+    by_commands, by_inner = _first_lag(overlap.clip(0) / substep, share)
+    return _ModelBank(dead_time, time_constant, share, prior, by_commands, by_inner)
+
+
+def _first_lag(delay_weights: Array, share: Array) -> tuple[Array, Array]:
+    """Return the bank's last two fields. The weights are [substep, model, past command]."""
+    inner = np.zeros((HISTORY_TICKS + 1, len(share)))  # by each command, and by its own start
+    inner[-1], rows = 1.0, []
+    for weights in delay_weights:
+        before, inner = inner, (1 - share) * inner
+        inner[:-1] += share * weights.T
+        rows.append(share * (before + inner) / 2)
+    table = np.stack([*rows, inner], axis=1)
+    return table[:-1].reshape(HISTORY_TICKS, -1), table[-1]
 
 
 def _axle(profile: Profile, rear: bool) -> AxleSteering:
@@ -128,24 +145,16 @@ class SteeringLagEstimator(Struct):
 
     def reset_to(self, angle: float) -> None:
         """Put every model at rest at this angle, as while something else steers."""
-        self.inner, self.angle = np.full_like(self.inner, angle), np.full_like(self.inner, angle)
-        self.commands, self.residual, self.model_error = np.full(HISTORY_TICKS, angle), 0.0, 0.0
-        self.sensed, self.unanswered = np.full_like(self.cost, angle), None
+        for angles in (self.inner, self.angle, self.commands, self.sensed):
+            angles.fill(angle)
+        self.residual, self.model_error, self.unanswered = 0.0, 0.0, None
 
     def update(self, command: float, feedback: list[float], moving: bool, profile: Profile) -> None:
         """Run the models on the last tick's `command`, and score them on its `feedback`."""
-        bank, substep = self._models(profile), PERIOD_S / SUBSTEPS
-        self.commands = np.concatenate([[command], self.commands[:-1]])
-        max_step = _axle(profile, self.rear).max_rate * substep
-        angles = -self.angle / 2  # summed by the trapezoid rule
-        for delayed in bank.delay_weights @ self.commands:
-            inner = self.inner + bank.share * (delayed - self.inner)
-            step = bank.share * ((self.inner + inner) * 0.5 - self.angle)
-            angles += self.angle
-            step = np.minimum(np.maximum(step, -max_step), max_step)
-            self.inner, self.angle = inner, self.angle + step
-        mean = (angles + self.angle / 2) / SUBSTEPS
-        self.sensed = np.minimum(np.maximum(self.sensed, mean - _HALF_PLAYS), mean + _HALF_PLAYS)
+        bank = self._models(profile)
+        mean = self._run(command, bank, _axle(profile, self.rear).max_rate)
+        np.maximum(self.sensed, mean - _HALF_PLAYS, out=self.sensed)
+        np.minimum(self.sensed, mean + _HALF_PLAYS, out=self.sensed)
         if not feedback:
             return
         measured = sum(feedback) / len(feedback)
@@ -156,19 +165,34 @@ class SteeringLagEstimator(Struct):
         if moving:  # at rest the tyres scrub, and many machines steer more slowly or not at all
             self._score(residual, profile)
             self._choose(bank)
-        self.residual, allowed = residual.item(self.chosen), residual[[0, self.chosen[0]]]
+        self.residual, row = residual.item(self.chosen), self.chosen[0]
+        allowed = residual[[0, row]] if row else residual[0]
         ignored = self._unanswered_rad(moving) - MAX_PLAY_RAD
-        self.model_error = max(float(allowed.min()), -float(allowed.max()), ignored, 0.0)
+        self.model_error = max(smallest(allowed), -largest(allowed), ignored, 0.0)
+
+    def _run(self, command: float, bank: _ModelBank, max_rate: float) -> Array:
+        """Move each model's lags on by a tick, and return their mean output over it."""
+        self.commands = np.array([command, *self.commands.tolist()[:-1]])
+        rows = bank.by_inner * self.inner
+        rows += self.commands.dot(bank.by_commands).reshape(rows.shape)
+        most = np.array(max_rate * PERIOD_S / SUBSTEPS)
+        least, angles = np.array(-most), [self.angle]
+        for substep in range(SUBSTEPS):
+            step = rows[substep] - bank.share * angles[-1]
+            angles.append(angles[-1] + np.minimum(np.maximum(step, least), most))
+        self.inner, self.angle = rows[-1], angles[-1]
+        mean: Array = _TRAPEZOID.dot(angles)
+        return mean
 
     @property
     def play(self) -> float:
         """The backlash from the command to the sensor, in rad from one flank to the other."""
-        return float(PLAYS_RAD[self.chosen[0]])
+        return PLAYS_RAD.item(self.chosen[0])
 
     def lag(self, profile: Profile) -> float:
         """Return the believed model's seconds from command to angle."""
         bank, index = self._models(profile), self.chosen[1]
-        return float(bank.dead_time[index] + 2 * bank.time_constant[index])
+        return bank.dead_time.item(index) + 2 * bank.time_constant.item(index)
 
     def best(self, profile: Profile, hidden_play: float = 0.0, wheel: float = 0.0) -> ActuatorState:
         """Return the state of the believed model.
@@ -176,24 +200,24 @@ class SteeringLagEstimator(Struct):
         `hidden_play` lies behind the sensor, and `wheel` is the angle behind that.
         """
         bank, index = self._models(profile), self.chosen[1]
-        residual, dead_time = self.residual, float(bank.dead_time[index])
-        angle = follow(float(self.sensed[self.chosen]), float(self.angle[index]), self.play)
+        residual, dead_time = self.residual, bank.dead_time.item(index)
+        angle = follow(self.sensed.item(self.chosen), self.angle.item(index), self.play)
         if hidden_play:
             angle = follow(wheel - residual, angle, hidden_play)
         # What is on its way to the wheels meets the backlash in turn.
         play, commands = self.play + hidden_play, self.commands.tolist()
-        inner = reached = follow(angle, float(self.inner[index]), play)
+        inner = reached = follow(angle, self.inner.item(index), play)
         for age in range(int(dead_time / PERIOD_S), -1, -1):
             reached = commands[age] = follow(reached, commands[age], play)
         return ActuatorState(
             dead_time=dead_time,
-            time_constant=float(bank.time_constant[index]),
+            time_constant=bank.time_constant.item(index),
             inner=inner + residual,
             angle=angle + residual,
-            bias=clamp(float(self.bias[self.chosen]), -MAX_BIAS_RAD, MAX_BIAS_RAD),
+            bias=clamp(self.bias.item(self.chosen), -MAX_BIAS_RAD, MAX_BIAS_RAD),
             commands=tuple(commands),
             play=play,
-            slack=float(self.commands[0]) - reached,
+            slack=self.commands.item(0) - reached,
         )
 
     def _models(self, profile: Profile) -> _ModelBank:
@@ -213,9 +237,12 @@ class SteeringLagEstimator(Struct):
         return high - low
 
     def _score(self, residual: Array, profile: Profile) -> None:
-        self.bias = self.bias + BIAS_GAIN * (residual - self.bias)
-        cost = np.minimum((residual - self.bias) ** 2, MAX_RESIDUAL_RAD**2)
-        self.cost = FORGETTING_FACTOR * self.cost + cost
+        change = residual - self.bias
+        change *= BIAS_GAIN
+        self.bias += change
+        cost = np.square(residual - self.bias, out=change)
+        self.cost *= FORGETTING_FACTOR
+        self.cost += np.minimum(cost, MAX_RESIDUAL_RAD**2, out=cost)
         self.weight = FORGETTING_FACTOR * self.weight + 1
         if profile.skid_steer:  # a skid steer has no linkage
             self.cost[1:] = self.cost[0]
@@ -226,7 +253,7 @@ class SteeringLagEstimator(Struct):
         rows = self.chosen[0] + 1 if self.still_ticks > STILL_TICKS else len(PLAYS_RAD)
         cost = self.cost[:rows] + bank.prior
         row, index = divmod(int(cost.argmin()), cost.shape[1])
-        rigid = int(cost[0].argmin())
-        clear = cost[row, index] < PLAY_COST_SHARE * cost[0, rigid] - PLAY_PRIOR_RAD2
-        fits = self.cost[row, index] < MAX_PLAY_FIT_RAD**2 * self.weight + RESTORED_WEIGHT_RAD2
+        rigid = int(cost[0].argmin()) if row else index
+        clear = cost.item(row, index) < PLAY_COST_SHARE * cost.item(0, rigid) - PLAY_PRIOR_RAD2
+        fits = self.cost.item(row, index) < MAX_PLAY_FIT_RAD**2 * self.weight + RESTORED_WEIGHT_RAD2
         self.chosen = (row, index) if clear and fits else (0, rigid)

@@ -38,6 +38,7 @@ RIDGE_RAD2_S2 = 1e-5
 _LAG_SHARES = (1 - np.exp(-PERIOD_S / YAW_LAGS_S))[None, :]
 _LOW_SHARE, _HIGH_SHARE = (1 - exp(-PERIOD_S / each) for each in (LOW_PASS_S, HIGH_PASS_S))
 _LAGS = len(YAW_LAGS_S)
+_HALF_PLAYS = PLAYS_RAD / 2
 
 
 class SteeringPlayEstimator(Struct):
@@ -61,10 +62,13 @@ class SteeringPlayEstimator(Struct):
 
     def at_wheels(self, samples: list[MotionSample]) -> list[MotionSample]:
         """Return the samples with the wheels' angle in place of the sensor's."""
+        if samples and not self.play:
+            self.wheel = samples[-1].steering
+            return samples
         corrected = []
         for sample in samples:
             self.wheel = follow(self.wheel, sample.steering, self.play)
-            corrected.append(replace(sample, steering=self.wheel) if self.play else sample)
+            corrected.append(replace(sample, steering=self.wheel))
         return corrected
 
     def update(
@@ -73,30 +77,31 @@ class SteeringPlayEstimator(Struct):
         """Learn from one tick's samples, which hold the sensor's angle."""
         if not samples or profile.skid_steer:  # a skid steer has no linkage
             return
-        angle, before = sum(each.steering for each in samples) / len(samples), float(self.wheels[1])
-        half = PLAYS_RAD / 2
-        self.wheels = np.minimum(np.maximum(self.wheels, angle - half), angle + half)
-        slopes = np.tan(self.wheels + profile.steering.offset)
+        angle, before = sum(each.steering for each in samples) / len(samples), self.wheels.item(1)
+        self.wheels = _follow_each(self.wheels, angle)
         if profile.rear_steering:
             angle = sum(each.rear_steering for each in samples) / len(samples)
-            self.rear_wheels = np.minimum(np.maximum(self.rear_wheels, angle - half), angle + half)
-            rear = self.rear_wheels + profile.rear_steering.offset
-            slopes = np.cos(rear) * slopes - np.sin(rear)
+            self.rear_wheels = _follow_each(self.rear_wheels, angle)
         if abs(speed) < MIN_SPEED_M_S or not all(each.has_gyro for each in samples):
             self.ticks = 0
             return
-        steered = speed * slopes / profile.body.wheelbase_m
+        slopes = np.tan(self.wheels + profile.steering.offset)
+        if profile.rear_steering:
+            rear = self.rear_wheels + profile.rear_steering.offset
+            slopes = np.cos(rear) * slopes - np.sin(rear)
+            self.rates[:, _LAGS:-1] = speed / profile.body.wheelbase_m
+        steered = speed / profile.body.wheelbase_m * slopes
         lagged = self.rates[:, :_LAGS]
         lagged += (_LAG_SHARES if self.ticks else 1.0) * (steered[:, None] - lagged)
-        self.rates[:, _LAGS:-1] = speed / profile.body.wheelbase_m
         self.rates[:, -1] = self._mean_yaw_rate(samples, pose)
         if not self.ticks:
             self.smooth, self.trend = self.rates.copy(), self.rates.copy()
         self.smooth += _LOW_SHARE * (self.rates - self.smooth)
         self.trend += _HIGH_SHARE * (self.smooth - self.trend)
         passed = self.smooth - self.trend
-        kept = exp(-abs(float(self.wheels[1]) - before) / MEMORY_RAD - 1 / MAX_MEMORY_TICKS)
-        self.moments = kept * self.moments + passed[:, :, None] * passed[:, None, :]
+        kept = exp(-abs(self.wheels.item(1) - before) / MEMORY_RAD - 1 / MAX_MEMORY_TICKS)
+        self.moments *= kept
+        self.moments += passed[:, :, None] * passed[:, None, :]
         self.weight, self.ticks = kept * self.weight + 1, self.ticks + 1
         if self.ticks % FIT_PERIOD_TICKS == 0 and self.weight > MIN_TICKS:
             self._fit()
@@ -131,3 +136,9 @@ class SteeringPlayEstimator(Struct):
         explained = (np.linalg.solve(normal, cross) * cross).sum(axis=(1, 2))
         sums: Array = self.moments[:, -1, -1] - explained
         return sums
+
+
+def _follow_each(wheels: Array, angle: float) -> Array:
+    """Return where the wheels are behind each width of play, once the sensor is at this angle."""
+    moved: Array = np.minimum(np.maximum(wheels, angle - _HALF_PLAYS), angle + _HALF_PLAYS)
+    return moved

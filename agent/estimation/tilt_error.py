@@ -18,8 +18,11 @@ from math import exp, hypot
 from agent.estimation.ekf_states import (
     DRIFT,
     DRIFT_AHEAD,
+    DRIFT_LEFT,
     FIRST_CARRIED,
     FORCE_BIAS,
+    FORCE_BIAS_AHEAD,
+    FORCE_BIAS_LEFT,
     IDENTITY,
     IMU_AHEAD,
     INITIAL_SIGMAS,
@@ -41,15 +44,15 @@ DRIFT_WALK_PER_S = 0.01  # m/s, besides the measured noise
 DRIFT_SIGMA_AT_REST_M_S, DRIFT_SIGMA_M_S = 0.03, 0.15  # the wheels slip, and the body rocks
 MAX_DRIFT_INNOVATION_M_S = 0.6  # beyond it the wheels spin, or the machine was struck
 SIGNIFICANT_SIGMAS, MAX_DOUBTED_PER_S = 1.5, 0.012
-_DRIFT_RATES = GRAVITY_M_S2 * IDENTITY[TILT] + IDENTITY[FORCE_BIAS]
 
 
 def propagate(state: list[float], step: MotionStep) -> None:
     """Move the error on by one sample."""
-    error = complex(*state[TILT])
-    error += state[TILT_SETTLING] * _by_settling(error, step)
-    error *= rect(1.0, -state[TILT_CARRIED] * step.turned)
-    state[TILT] = error.real, error.imag
+    error, settling = complex(state[TILT_AHEAD], state[TILT_LEFT]), state[TILT_SETTLING]
+    if error or settling:
+        error += settling * _by_settling(error, step)
+        error *= rect(1.0, -state[TILT_CARRIED] * step.turned)
+        state[TILT_AHEAD], state[TILT_LEFT] = error.real, error.imag
 
 
 def linearise(state: list[float], interval: MotionInterval, transition: Array) -> None:
@@ -66,26 +69,32 @@ def linearise(state: list[float], interval: MotionInterval, transition: Array) -
 
 def integrate_force(state: list[float], interval: MotionInterval, transition: Array) -> None:
     """Move the accelerometer's drift on by an interval, and fill in its rows likewise."""
-    if interval.felt_seconds > 0:
-        _multiply(transition, DRIFT_AHEAD, rect(1.0, -interval.turned))
-        rows = transition[DRIFT]
-        rows += interval.felt_seconds * _DRIFT_RATES
-        ahead, left = (rows @ state).tolist()
-        state[DRIFT] = ahead - interval.unfelt.real, left - interval.unfelt.imag
+    if (felt := interval.felt_seconds) > 0:
+        turned = rect(1.0, -interval.turned)
+        _multiply(transition, DRIFT_AHEAD, turned)
+        transition[DRIFT_AHEAD, TILT_AHEAD] = transition[DRIFT_LEFT, TILT_LEFT] = (
+            GRAVITY_M_S2 * felt
+        )
+        transition[DRIFT_AHEAD, FORCE_BIAS_AHEAD] = transition[DRIFT_LEFT, FORCE_BIAS_LEFT] = felt
+        false_force = GRAVITY_M_S2 * complex(*state[TILT]) + complex(*state[FORCE_BIAS])
+        drift = turned * complex(*state[DRIFT]) + felt * false_force - interval.unfelt
+        state[DRIFT] = drift.real, drift.imag
 
 
 def add_process_noise(
-    state: list[float], interval: MotionInterval, last: MotionSample, noise: Array
+    state: list[float], interval: MotionInterval, last: MotionSample, noise: list[float]
 ) -> None:
     """Fill in the variance that each of these states gains in an interval."""
     seconds, felt = interval.seconds, interval.felt_seconds
     settled = state[TILT_SETTLING] * _by_settling(complex(*state[TILT]), interval.whole)
-    noise[TILT] = abs(MODEL_ERROR_SHARE * settled) ** 2 / seconds if seconds > 0 else 0.0
+    if seconds > 0:
+        noise[TILT_AHEAD] = noise[TILT_LEFT] = abs(MODEL_ERROR_SHARE * settled) ** 2 / seconds
     if felt > 0:
         noise[TILT_SETTLING] = SETTLING_WALK_PER_S**2 * interval.turning_seconds
         noise[TILT_CARRIED] = CARRIED_WALK_PER_RAD**2 * abs(interval.turned)
-        noise[FORCE_BIAS] = FORCE_BIAS_WALK_PER_S**2 * felt
-        noise[DRIFT] = hypot(DRIFT_WALK_PER_S, last.vibration.velocity_walk) ** 2 * felt
+        noise[FORCE_BIAS_AHEAD] = noise[FORCE_BIAS_LEFT] = FORCE_BIAS_WALK_PER_S**2 * felt
+        walk = hypot(DRIFT_WALK_PER_S, last.vibration.velocity_walk)
+        noise[DRIFT_AHEAD] = noise[DRIFT_LEFT] = walk**2 * felt
 
 
 def observe_drift(
@@ -94,7 +103,7 @@ def observe_drift(
     """Return the velocity aiding: the accelerometer's integral must keep with the wheels."""
     rows = IDENTITY[DRIFT].copy()
     rows[1, IMU_AHEAD] = -yaw_rate
-    errors = (-rows @ state).tolist()
+    errors = [-state[DRIFT_AHEAD], yaw_rate * state[IMU_AHEAD] - state[DRIFT_LEFT]]
     if (miss := hypot(*errors)) > MAX_DRIFT_INNOVATION_M_S:
         # Let the drift take it, or it would be blamed on the tilt.
         covariance[DRIFT, DRIFT] += miss**2 * IDENTITY[DRIFT, DRIFT]

@@ -1,9 +1,10 @@
 """Separates an engine's vibration from the body's motion, in the IMU's samples."""
 
-from math import exp, sqrt
+from math import exp, inf, sqrt
 
 from msgspec import Struct, field
 
+from agent.geometry.arrays import clamp
 from drivers.readings import Vector
 
 BLOCK_S = 0.1  # a mean over this long leaves little of a shake, and is only half as late
@@ -24,12 +25,14 @@ class NoiseLevel(Struct):
     count: int = 0
 
     def add(self, value: float) -> None:
-        if len(self.recent) == 3:
-            first, second, third = self.recent
-            squared = (value - 3 * third + 3 * second - first) ** 2 / _THIRD_DIFFERENCE_GAIN
-            self.count = min(self.count + 1, LEVEL_SAMPLES)
-            self.variance += (squared - self.variance) / self.count
-        self.recent = (*self.recent[-2:], value)
+        if len(self.recent) < 3:
+            self.recent += (value,)
+            return
+        first, second, third = self.recent
+        difference = value - 3 * third + 3 * second - first
+        self.count += self.count < LEVEL_SAMPLES
+        self.variance += (difference**2 / _THIRD_DIFFERENCE_GAIN - self.variance) / self.count
+        self.recent = second, third, value
 
 
 class ChannelNoise(Struct):
@@ -50,9 +53,9 @@ class ChannelNoise(Struct):
     def white_rms(self, block_size: int, unknown: float) -> float:
         """Return the white noise that would add as much to an integral. A tone adds far less."""
         variance = self.of_samples.variance if self.of_samples.count >= MIN_SAMPLES else unknown**2
-        if self.of_blocks.count >= MIN_SAMPLES:
-            variance = min(variance, self.of_blocks.variance * block_size)
-        return sqrt(variance)
+        by_blocks = self.of_blocks.variance * block_size
+        lower = by_blocks < variance and self.of_blocks.count >= MIN_SAMPLES
+        return sqrt(by_blocks if lower else variance)
 
 
 class Vibration(Struct, frozen=True):
@@ -77,26 +80,31 @@ class VibrationFilter(Struct):
 
     def update(self, time: float, rates: Vector, force: Vector | None) -> Vibration:
         """Take one sample of a gyro, and of the accelerometer if there is one."""
-        elapsed, self.time = min(max(time - self.time, 0.0), MAX_SAMPLE_PERIOD_S), time
-        self.count = min(self.count + 1, LEVEL_SAMPLES)
+        elapsed, self.time = clamp(time - self.time, 0.0, MAX_SAMPLE_PERIOD_S), time
+        self.count += self.count < LEVEL_SAMPLES
         self.period_s += (elapsed - self.period_s) / self.count
-        size = round(BLOCK_S / max(self.period_s, BLOCK_S / LEVEL_SAMPLES))
-        self.block = [*self.block, rates][-size:]
-        x, y, z = (sum(axis) / len(self.block) for axis in zip(*self.block, strict=True))
-        self.smooth = _towards(self.smooth, (x, y, z), 1 - exp(-self.period_s / SMOOTHING_S))
+        size = round(BLOCK_S / clamp(self.period_s, BLOCK_S / LEVEL_SAMPLES, inf))
+        self.block.append(rates)
+        del self.block[:-size]
+        mean = _mean(self.block)
+        self.smooth = _towards(self.smooth, mean, 1 - exp(-self.period_s / SMOOTHING_S))
         self.yaw_rate.add(rates[2], size)
         if force is not None:
             self.side_force.add(force[1], size)
         variance, root_period = self.yaw_rate.of_samples.variance, sqrt(self.period_s)
         white = self.yaw_rate.white_rms(size, UNKNOWN_RAD_S)
-        return Vibration(
-            calm_rates=_towards((x, y, z), rates, QUIET_RAD_S**2 / (QUIET_RAD_S**2 + variance)),
-            smooth_rates=self.smooth,
-            rms=sqrt(variance),
-            white_rms=white,
-            walk=white * root_period,
-            velocity_walk=self.side_force.white_rms(size, UNKNOWN_M_S2) * root_period,
-        )
+        calm = _towards(mean, rates, QUIET_RAD_S**2 / (QUIET_RAD_S**2 + variance))
+        velocity_walk = self.side_force.white_rms(size, UNKNOWN_M_S2) * root_period
+        rms, walk = sqrt(variance), white * root_period
+        return Vibration(calm, self.smooth, rms, white, walk, velocity_walk)
+
+
+def _mean(vectors: list[Vector]) -> Vector:
+    x = y = z = 0.0
+    for each in vectors:
+        x, y, z = x + each[0], y + each[1], z + each[2]
+    count = len(vectors)
+    return x / count, y / count, z / count
 
 
 def _towards(old: Vector, new: Vector, share: float) -> Vector:

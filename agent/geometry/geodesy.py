@@ -1,7 +1,7 @@
 """WGS84 to and from a local east-north plane."""
 
 from functools import lru_cache
-from math import atan2
+from math import atan2, cos, isfinite, nan, radians, sin
 from typing import TypeVar
 
 from pyproj import Proj
@@ -10,6 +10,7 @@ from agent.geometry.arrays import Array
 from agent.schema.route import Origin
 
 Numbers = TypeVar("Numbers", float, Array)
+_SECOND_ECCENTRICITY_SQUARED = 0.00673949674228  # of WGS84
 
 
 @lru_cache(maxsize=80)  # each peer has a plane of its own
@@ -31,7 +32,14 @@ def to_wgs84(origin: Origin, east: Numbers, north: Numbers) -> tuple[Numbers, Nu
 
 
 def convergence(origin: Origin, lat: float, lon: float) -> float:
-    """Return the grid convergence: what to add to a true direction here to have it in the plane."""
-    east, north = to_plane(origin, lat, lon)
-    further_east, further_north = to_plane(origin, lat + 1e-5, lon)
-    return atan2(east - further_east, further_north - north)
+    """Return the grid convergence: what to add to a true direction here to have it in the plane.
+
+    It is the sphere's, plus the ellipsoid's first term: good to 1e-8 rad within 100 km.
+    """
+    if not isfinite(lat + lon):
+        return nan
+    latitude, apart = radians(lat), radians(lon - origin.lon)
+    across = sin(apart) * sin(latitude)
+    squared = _SECOND_ECCENTRICITY_SQUARED * cos(latitude) ** 2
+    ellipsoid = squared * (1 + 2 * squared / 3) * (sin(apart) * cos(latitude)) ** 2
+    return atan2(across, cos(apart)) + across * ellipsoid

@@ -24,13 +24,13 @@ from agent.control.lateral.preview_mpc import (
     COMMAND,
     DAMPING,
     FINE_STEPS,
+    FREE,
     INNER,
     LATERAL,
     LOAD,
     MAX_SOFTENINGS,
     MIN_SPEED_M_S,
     ONE,
-    RATE_SHARE,
     SOFTENING_FACTOR,
     WHEEL,
     YAW_RATE,
@@ -47,7 +47,6 @@ from profiles.schema import AxleSteering, Profile
 FRONT_WEIGHT = 0.7  # of the front axle's error, against the rear one's
 FRONT_YIELDS_M = 0.05  # further off than this, the front axle's error counts for ever less
 REAR_SMOOTHNESS = 2.0  # against the front's: the rear wheels move the controlled point at once
-FREE = FINE_STEPS + COARSE_STEPS  # commands of each axle
 STATES = 11
 REAR_WHEEL, REAR_INNER, REAR_COMMAND = range(8, STATES)
 _DIFFERENCES = np.kron(np.eye(2), np.eye(FREE) - np.eye(FREE, k=-1))
@@ -226,7 +225,7 @@ def _solve(
         hessian = products[1:, 1:] + smoothness * effort
         target = smoothness * weights * last - products[1:, 0]
         plan = preview_mpc.solve_bounded(hessian, target, lead - lock, lead + lock)
-        if np.abs(swings[:, 0] + swings[:, 1:] @ plan).max() < RATE_SHARE:
+        if preview_mpc.is_within_rate(swings, plan):
             break
         smoothness *= SOFTENING_FACTOR
     return plan

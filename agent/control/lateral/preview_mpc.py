@@ -12,7 +12,8 @@ regulates the hitch angle: the two strategies of Cariou et al. 2010, each with t
 At rest steering moves nothing and the problem is singular, so it is planned for a least speed.
 """
 
-from math import atan, cos, sin, sqrt, tan
+from itertools import accumulate
+from math import atan, atan2, cos, hypot, log2, sin, sqrt, tan
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from agent.estimation.estimate import Estimate
 from agent.estimation.pose_ekf import MIN_SLIP_LAG_S, SLIP_BIAS_LENGTH_M
 from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.estimation.steering_calibration import DISTURBANCE_LENGTH_M, yaw_lag
-from agent.geometry.arrays import Array, cumulative, diff
+from agent.geometry.arrays import Array, clamp, cumulative, diff, largest, smallest
 from agent.geometry.reference_path import ReferencePath
 from agent.geometry.trailer_kinematics import TrailerPath
 from agent.schema.tick import PERIOD_S
@@ -47,10 +48,16 @@ MIN_SPEED_SHARE = 0.6  # of the present speed, likewise
 RATE_SHARE = 0.7  # of the steering's rate limit, that a plan may use
 SOFTENING_FACTOR, MAX_SOFTENINGS = 4, 6  # on the smoothness, while a plan uses more
 ACTIVE_SET_PASSES = 4
-_DIFFERENCES = np.eye(FINE_STEPS + COARSE_STEPS) - np.eye(FINE_STEPS + COARSE_STEPS, k=-1)
+FREE = FINE_STEPS + COARSE_STEPS  # commands in a plan
+_EACH_COMMAND = np.eye(FREE)
+# The sums of the squared changes of command: of those a tick apart, and of the later ones.
+_FINE_CHANGES, _COARSE_CHANGES = np.split(_EACH_COMMAND - np.eye(FREE, k=-1), [FINE_STEPS + 1])
+_FINE_EFFORT = _FINE_CHANGES.T @ _FINE_CHANGES / PERIOD_S
+_COARSE_EFFORT = _COARSE_CHANGES.T @ _COARSE_CHANGES
 
 Bounds = tuple[float, float]
-LATERAL, ANGLE, LOAD, YAW_RATE, WHEEL, INNER, COMMAND, ONE, HITCH = range(9)
+# The first two are the model's inputs.
+ONE, COMMAND, LATERAL, ANGLE, LOAD, YAW_RATE, WHEEL, INNER, HITCH = range(9)
 MAX_LINEARISED_HITCH_RAD = 1.2
 
 
@@ -78,49 +85,61 @@ def steer(
     whole, part = divmod(actuator.dead_time, PERIOD_S)
     sent = actuator.commands[: int(whole) + 1][::-1]
     steps = np.array([part] + [PERIOD_S] * (int(whole) + FINE_STEPS) + [coarse] * COARSE_STEPS)
-    times = cumulative(steps)
-    speeds = speeds_ahead(times[1:] - steps / 2, speed, path, limits, profile)
+    speeds = speeds_ahead(np.add.accumulate(steps) - steps / 2, speed, path, limits, profile)
     travel = cumulative(speeds * steps)
     rates = dynamics(steps, speeds, travel, tracking, path, estimate, profile)
     if trailer and towed:
         rates = add_trailer(rates, speeds, steps, travel, path, towed, estimate, trailer, direction)
-    transitions = matrix_exponential(rates)
 
     def tangent(command: float) -> float:
         return tan(command + actuator.bias + estimate.steering_offset)
 
-    free = FINE_STEPS + COARSE_STEPS
-    # Column 0 is the motion with every free command at zero; the others, each command's effect.
-    state = np.zeros((rates.shape[1], 1 + free))
-    state[HITCH:, 0] = estimate.hitch
-    state[LATERAL, 0], state[ANGLE, 0] = tracking.cross_track_error, tracking.heading_error
-    state[LOAD, 0], state[YAW_RATE, 0] = direction * estimate.lateral_load, estimate.yaw_rate
-    state[WHEEL, 0] = tan(actuator.angle + estimate.steering_offset)
-    state[INNER, 0] = tan(actuator.inner + estimate.steering_offset)
-    state[ONE, 0] = 1.0
-    for transition, command in zip(transitions, sent, strict=False):
-        state[COMMAND, 0] = tangent(command)
-        state = transition @ state
-    states = np.empty((1 + free, *state.shape))
-    states[0] = state
-    for index, transition in enumerate(transitions[len(sent) :]):
-        state[COMMAND, index], state[COMMAND, index + 1] = 0.0, 1.0
-        state = transition.dot(state, out=states[index + 1])
-
-    lateral, roots = states[:, LATERAL], np.sqrt(steps[len(sent) :])[:, None]
-    errors = [lateral[1:] * roots, diff(lateral) / roots * DAMPING / bandwidth]
+    start = _initial_state(tracking, estimate)
+    states = _predict(start, [tangent(each) for each in sent], matrix_exponential(rates))
+    durations = steps[len(sent) :]
+    lateral, roots = states[:, LATERAL].copy(), np.sqrt(durations)[:, None]
+    errors = [lateral[1:] * roots, diff(lateral) * (DAMPING / bandwidth / roots)]
     if trailer and towed and not on_trailer:
         reached = travel[len(sent) + 1 :]
         states[1:, HITCH, 0] -= np.interp(reached, path.travel, towed.hitch)
         matters = (reached < max(path.to_go, 0.0) + HITCH_OVERRUN_M)[:, None]
         errors.append(states[1:, HITCH] * roots * matters * HITCH_WEIGHT * trailer.length_m)
-    issued = np.concatenate([[-PERIOD_S], times[len(sent) : -1] - actuator.dead_time])
     limit, max_rate = profile.steering.max_angle, profile.steering.max_rate
     last, bounds = tangent(actuator.commands[0]), (tangent(-limit), tangent(limit))
     # The wheels' rate in each step, as a share of their limit. Commands may move faster.
-    swings = diff(states[:, WHEEL]) / (roots**2 * max_rate)
-    plan = _solve(np.vstack(errors), smoothness, diff(issued), last, bounds, swings)
+    swings = diff(states[:, WHEEL].copy()) / (max_rate * durations)[:, None]
+    plan = _solve(np.concatenate(errors), smoothness, coarse, last, bounds, swings)
     return atan(plan) - actuator.bias - estimate.steering_offset
+
+
+def _initial_state(tracking: TrackingState, estimate: Estimate) -> tuple[float, ...]:
+    """Return the states from LATERAL to HITCH."""
+    return (
+        tracking.cross_track_error,
+        tracking.heading_error,
+        tracking.curve.direction * estimate.lateral_load,
+        estimate.yaw_rate,
+        tan(estimate.actuator.angle + estimate.steering_offset),
+        tan(estimate.actuator.inner + estimate.steering_offset),
+        estimate.hitch,
+    )
+
+
+def _predict(start: tuple[float, ...], sent: list[float], transitions: Array) -> Array:
+    """Return the states from the end of the dead time on, as [time, state, column].
+
+    Column 0 is the motion with every free command at zero; the others, each command's effect.
+    """
+    steps, size, _ = transitions.shape
+    states = np.zeros((steps + 1, size, 1 + FREE))
+    states[0, LATERAL:, 0] = start[: size - LATERAL]
+    states[:, ONE, 0] = 1.0
+    states[: len(sent), COMMAND, 0] = sent
+    states[len(sent) : -1, COMMAND, 1:] = _EACH_COMMAND
+    moving = zip(transitions[:, LATERAL:], states, states[1:, LATERAL:], strict=False)
+    for transition, before, after in moving:
+        transition.dot(before, after)
+    return states[len(sent) :]
 
 
 def tuning(
@@ -159,33 +178,35 @@ def speeds_ahead(
     planned = np.interp(speed * times, path.travel, limits)
     fastest = speed + ACCELERATION_SHARE * profile.drive.max_acceleration_m_s2 * times
     braked = speed - BRAKING_SHARE * profile.drive.max_braking_m_s2 * times
-    slowest = np.maximum(braked, MIN_SPEED_SHARE * speed)
-    return np.maximum(np.minimum(planned, fastest), np.maximum(slowest, MIN_SPEED_M_S))
+    slowest = np.maximum(braked, max(MIN_SPEED_SHARE * speed, MIN_SPEED_M_S))
+    return np.maximum(np.minimum(planned, fastest), slowest)
 
 
 def _solve(
-    errors: Array, smoothness: float, intervals: Array, last: float, bounds: Bounds, swings: Array
+    errors: Array, smoothness: float, coarse: float, last: float, bounds: Bounds, swings: Array
 ) -> float:
     """Return the first command of the least-squares plan, within the steering's angle and rate."""
-    weighted, products = _DIFFERENCES.T / intervals, errors.T @ errors
-    expected = np.zeros(len(intervals))
-    expected[0] = last
-    accuracy, accuracy_target = products[1:, 1:], -products[1:, 0]
-    effort, effort_target = weighted @ _DIFFERENCES, expected / intervals
+    products, effort = errors.T.dot(errors), _FINE_EFFORT + _COARSE_EFFORT / coarse
     for _ in range(MAX_SOFTENINGS):
-        hessian = accuracy + smoothness * effort
-        plan = solve_bounded(hessian, accuracy_target + smoothness * effort_target, *bounds)
+        target = -products[1:, 0]
+        target[0] += smoothness * last / PERIOD_S
+        plan = solve_bounded(products[1:, 1:] + smoothness * effort, target, *bounds)
         # A steering that hits its rate limit lags more and the loop weaves: ask for less instead.
-        if np.abs(swings[:, 0] + swings[:, 1:] @ plan).max() < RATE_SHARE:
+        if is_within_rate(swings, plan):
             break
         smoothness *= SOFTENING_FACTOR
-    return float(plan[0])
+    return plan.item(0)
+
+
+def is_within_rate(swings: Array, plan: Array) -> bool:
+    """Return whether a plan leaves some of the steering's rate spare in every step."""
+    return largest(np.abs(swings[:, 0] + swings[:, 1:].dot(plan))) < RATE_SHARE
 
 
 def solve_bounded(hessian: Array, target: Array, low: float | Array, high: float | Array) -> Array:
     """Solve the box-constrained QP by active sets: pin what passes a bound, and solve the rest."""
     plan: Array = np.asarray(np.linalg.solve(hessian, target), dtype=np.float64)
-    if (low <= plan).all() and (plan <= high).all():
+    if smallest(plan - low) >= 0 >= largest(plan - high):
         return plan
     loose = np.ones(len(plan), dtype=bool)
     for _ in range(ACTIVE_SET_PASSES):
@@ -220,42 +241,42 @@ def dynamics(
                                           - (front - rear compliance) x load) - yaw rate) / yaw lag
         t         = the command after a dead time and two lags
     """
-    direction = tracking.curve.direction
+    direction, wheelbase = tracking.curve.direction, profile.body.wheelbase_m
     course = np.interp(travel, path.travel, path.course)
-    middle = (travel[1:] + travel[:-1]) / 2
-    places, compliances = _compliance_ahead(estimate, direction, profile.body.wheelbase_m)
+    runs, bends = speeds * steps, diff(course)
+    middle = travel[1:] - runs / 2
+    places, compliances = _compliance_ahead(estimate, direction, wheelbase)
     reached = np.interp(middle, places, compliances)
-    front = np.interp(middle + profile.body.wheelbase_m, places, compliances)
-    front *= 1 + estimate.understeer
+    front = np.interp(middle + wheelbase, places, compliances) * (1 + estimate.understeer)
+    softening = diff(np.log(np.interp(travel, places, compliances)))
     # The ground is taken to stay the plane that it is here, while the machine turns on it.
-    turned = (course[1:] + course[:-1]) / 2 - course[0]
     across, along = sin(estimate.roll) * cos(estimate.pitch), sin(estimate.pitch)
-    gravity = direction * GRAVITY_M_S2 * (across * np.cos(turned) + along * np.sin(turned))
-    slipping = 1 / np.maximum(reached * speeds, MIN_SLIP_LAG_S)
-    softening = diff(np.log(np.interp(travel, places, compliances))) / np.maximum(steps, 1e-9)
-    yawing = 1 / (estimate.yaw_lag_ratio * np.maximum(front * speeds, MIN_SLIP_LAG_S))
-    turning = yawing * direction * speeds / profile.body.wheelbase_m
-    steering = 1 / estimate.actuator.time_constant
-    rates = np.zeros((len(steps), 8, 8))
-    rates[:, LATERAL, ANGLE] = speeds
-    rates[:, LATERAL, LOAD] = -speeds * reached
-    bias_left = np.exp(-middle / SLIP_BIAS_LENGTH_M)
-    rates[:, LATERAL, ONE] = speeds * direction * estimate.slip_bias * bias_left
-    rates[:, ANGLE, YAW_RATE] = 1.0
-    rates[:, LOAD, LOAD] = -slipping - softening
-    rates[:, LOAD, YAW_RATE] = slipping * speeds
-    rates[:, LOAD, ONE] = slipping * (gravity + direction * estimate.side_force)
-    rates[:, YAW_RATE, YAW_RATE] = -yawing
-    rates[:, YAW_RATE, WHEEL] = turning * estimate.steering_gain
-    rates[:, YAW_RATE, LOAD] = -turning * (front - reached)
-    disturbance_left = np.exp(-middle / DISTURBANCE_LENGTH_M)
-    disturbance = estimate.yaw_disturbance * disturbance_left + estimate.yaw_pull
-    rates[:, YAW_RATE, ONE] = turning * disturbance
-    rates[:, WHEEL, WHEEL] = rates[:, INNER, INNER] = -steering
-    rates[:, WHEEL, INNER] = rates[:, INNER, COMMAND] = steering
-    rates *= steps[:, None, None]
-    rates[:, ANGLE, ONE] = -diff(course)
-    return rates
+    turned = course[1:] - bends / 2 - (course.item(0) + atan2(along, across))
+    gravity = direction * GRAVITY_M_S2 * hypot(across, along) * np.cos(turned)
+    # Each lag's number of time constants in a step.
+    slipping = steps / np.maximum(reached * speeds, MIN_SLIP_LAG_S)
+    yawing = steps / estimate.yaw_lag_ratio / np.maximum(front * speeds, MIN_SLIP_LAG_S)
+    steering = steps / estimate.actuator.time_constant
+    turning = direction / wheelbase * yawing * speeds
+    bias = direction * estimate.slip_bias * np.exp(middle / -SLIP_BIAS_LENGTH_M)
+    disturbance = estimate.yaw_disturbance * np.exp(middle / -DISTURBANCE_LENGTH_M)
+    matrices = np.zeros((len(steps), HITCH, HITCH))
+    rates = matrices.transpose(1, 2, 0)  # [state, by state, step]
+    rates[LATERAL, ANGLE] = runs
+    rates[LATERAL, LOAD] = -runs * reached
+    rates[LATERAL, ONE] = runs * bias
+    rates[ANGLE, YAW_RATE] = steps
+    rates[ANGLE, ONE] = -bends
+    rates[LOAD, LOAD] = -slipping - softening
+    rates[LOAD, YAW_RATE] = slipping * speeds
+    rates[LOAD, ONE] = slipping * (gravity + direction * estimate.side_force)
+    rates[YAW_RATE, YAW_RATE] = -yawing
+    rates[YAW_RATE, WHEEL] = turning * estimate.steering_gain
+    rates[YAW_RATE, LOAD] = turning * (reached - front)
+    rates[YAW_RATE, ONE] = turning * (disturbance + estimate.yaw_pull)
+    rates[WHEEL, WHEEL] = rates[INNER, INNER] = -steering
+    rates[WHEEL, INNER] = rates[INNER, COMMAND] = steering
+    return matrices
 
 
 def _compliance_ahead(estimate: Estimate, direction: int, wheelbase: float) -> tuple[Array, Array]:
@@ -264,11 +285,11 @@ def _compliance_ahead(estimate: Estimate, direction: int, wheelbase: float) -> t
     What the front axle has met, the rear meets within a wheelbase. An edge of wet ground is not
     sharp, so the last change goes on for a little.
     """
-    changes = [0.0]
-    if direction > 0:
-        changes += [*estimate.excess_ahead[::-1], estimate.excess_ahead[0]]
-    places = np.arange(len(changes)) * wheelbase / len(estimate.excess_ahead)
-    return places, np.clip(estimate.compliance + np.cumsum(changes), *COMPLIANCE_RANGE)
+    excess, (low, high) = estimate.excess_ahead, COMPLIANCE_RANGE
+    changes = (*excess[::-1], excess[0]) if direction > 0 else ()
+    sums = [clamp(each, low, high) for each in accumulate(changes, initial=estimate.compliance)]
+    spacing = wheelbase / len(excess)
+    return np.array([index * spacing for index in range(len(sums))]), np.array(sums)
 
 
 def add_trailer(
@@ -283,7 +304,8 @@ def add_trailer(
     direction: int,
 ) -> Array:
     """Add the hitch angle to the matrices. If the trailer is controlled, the errors are its."""
-    rates, runs = np.pad(machine, ((0, 0), (0, 1), (0, 1))), speeds * steps
+    rates, runs = np.zeros((len(steps), HITCH + 1, HITCH + 1)), speeds * steps
+    rates[:, :HITCH, :HITCH] = machine
     length, overhang, middle = trailer.length_m, trailer.hitch_m, (travel[1:] + travel[:-1]) / 2
     planned = np.interp(middle, path.travel, towed.hitch)
     about = planned + (estimate.hitch - planned[0]) * np.exp(-middle / length)
@@ -313,10 +335,12 @@ def add_trailer(
 
 def matrix_exponential(matrices: Array) -> Array:
     """Exponentiate a stack of matrices by scaling and squaring; scipy would double the memory."""
-    squarings = max(int(np.log2(1 - matrices.diagonal(axis1=1, axis2=2).min())) + 2, 4)
-    small = matrices / 2**squarings
+    squarings = max(int(log2(1 - smallest(matrices.diagonal(0, 1, 2)))) + 2, 4)
+    small = matrices * 0.5**squarings
     square = small @ small
-    result: Array = np.eye(matrices.shape[1]) + small + square / 2 + square @ small / 6
+    result: Array = square @ (small / 6) + square * 0.5 + small
+    diagonals = result.reshape(len(result), -1)[:, :: result.shape[1] + 1]
+    diagonals += 1.0
     for _ in range(squarings):
         result = result @ result
     return result

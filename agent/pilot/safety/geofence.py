@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.control.longitudinal.speed import braking_distance
 from agent.estimation.estimate import Estimate
 from agent.geometry.arrays import Array
 from agent.geometry.fence import clear_of, deeper_than, depth_inside
@@ -85,7 +86,8 @@ class FenceVerdict(NamedTuple):
 
 def stopping_distance_m(speed: float, drive: Drive) -> float:
     """Return the run from a failure to standstill: reaction, full braking, the drive's lag."""
-    return float(_stopping_distances(np.array([speed]), drive)[0])
+    braking_m = braking_distance(speed, drive.max_braking_m_s2, drive)
+    return REACTION_TIME_S * speed + BRAKING_FACTOR * braking_m
 
 
 def _stopping_distances(speeds: Array, drive: Drive) -> Array:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from agent.estimation import ekf_states as states
 from agent.estimation import fix_fusion, tilt_error
-from agent.estimation.kalman import kalman_update
+from agent.estimation.kalman import kalman_update, measure_state
 from agent.estimation.motion_interval import MotionInterval, MotionStep
 from agent.estimation.pose_ekf import PoseEkf
 from agent.estimation.sensor_sync import MotionSample
@@ -113,7 +113,7 @@ def test_the_tilt_s_rows_are_the_derivatives_of_its_model(aroco, column):
     assert np.linalg.norm(transition[states.TILT, column] - found) < 0.05 * np.linalg.norm(found)
 
 
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, 2, 3])
 def test_the_kalman_update_agrees_with_the_information_form(count):
     random = np.random.default_rng(count)
     root, rows, errors = random.normal(size=(5, 5)), random.normal(size=(count, 5)), [0.3] * count
@@ -121,6 +121,14 @@ def test_the_kalman_update_agrees_with_the_information_form(count):
     expected = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows / 0.5)
     assert after == pytest.approx(expected)
     assert change == pytest.approx(expected @ rows.T @ errors / 0.5)
+
+
+def test_measuring_one_state_agrees_with_the_general_update():
+    root = np.random.default_rng(0).normal(size=(5, 5))
+    covariance = root @ root.T
+    change, after = kalman_update(covariance, np.eye(5)[2:3], [1.0], [0.5])
+    assert measure_state(covariance, 2, 0.5) == pytest.approx(change)
+    assert covariance == pytest.approx(after)
 
 
 @pytest.mark.parametrize("accelerometer", [True, False])

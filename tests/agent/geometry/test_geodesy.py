@@ -1,4 +1,4 @@
-from math import cos, hypot, pi, radians, sin
+from math import atan2, cos, hypot, inf, isnan, pi, radians, sin
 
 import pytest
 from hypothesis import given
@@ -22,6 +22,20 @@ def test_the_plane_agrees_with_geodesics_and_inverts(lat, lon, bearing):
 
 def test_true_north_leans_left_east_of_the_origin():
     assert convergence(Origin(45, 3), 45, 4) == pytest.approx(radians(1) * sin(pi / 4), rel=1e-3)
+
+
+@given(st.floats(-80, 80), st.floats(-180, 180), st.floats(0, 360), st.sampled_from([1e5, 2e6]))
+def test_the_convergence_is_the_lean_of_the_projected_meridian(lat, lon, bearing, metres):
+    origin = Origin(lat, lon)
+    lon, lat, _ = Geod(ellps="WGS84").fwd(lon, lat, bearing, metres)
+    lat = min(max(lat, -89.0), 89.0)
+    south, north = (to_plane(origin, lat + step, lon) for step in (-1e-3, 1e-3))
+    lean = atan2(south[0] - north[0], north[1] - south[1])
+    assert abs(wrap(convergence(origin, lat, lon) - lean)) < (1e-8 if metres == 1e5 else 1e-4)
+
+
+def test_a_point_off_the_globe_has_no_convergence():
+    assert isnan(convergence(Origin(45, 3), inf, inf))
 
 
 @given(st.floats(-1000, 1000))
