@@ -31,9 +31,15 @@ from agent.perception.obstacle_memory import (
     TRACK,
     ObstacleMemory,
 )
-from agent.perception.obstacles import WALKING_M_S, Flags, SeenObstacles, TrackedObstacle
+from agent.perception.obstacles import (
+    WALKING_M_S,
+    Flags,
+    Hypotheses,
+    SeenObstacles,
+    TrackedObstacle,
+)
 from agent.perception.scanner_health import scan_problem
-from agent.perception.tracking import IN_VIEW_S, MOTION_WINDOW_S
+from agent.perception.tracking import IN_VIEW_S, MOTION_WINDOW_S, Track
 from drivers.lidar.beams import Beams, scan_beams
 from drivers.readings import AnyScan, Reading, scanner_channel
 from profiles.devices import Scanner
@@ -158,6 +164,7 @@ class ObstacleDetector(Struct):
                 track.compact,
                 track.unseen_s(now),
                 track.new and now - track.seen_at <= IN_VIEW_S,
+                _hypotheses(track, now, turn, shift),
             )
             for track in memory.tracks
             if track.evidence >= CONFIRMED
@@ -240,6 +247,14 @@ def _from_above(vectors: Array, roll: float, pitch: float) -> Points:
     """Return the level part, ahead and left, of vectors of the body."""
     ahead = np.array([cos(pitch), sin(pitch) * sin(roll), sin(pitch) * cos(roll)]) @ vectors
     return np.asarray(ahead + 1j * (cos(roll) * vectors[1] - sin(roll) * vectors[2]))
+
+
+def _hypotheses(track: Track, now: float, turn: complex, shift: complex) -> Hypotheses | None:
+    """Return those of a lost walker in the job's plane. One scan that misses them is no loss."""
+    if track.lost is None or now - track.seen_at <= IN_VIEW_S:
+        return None
+    places, velocities = track.lost.hypotheses(now)
+    return Hypotheses(places * turn + shift, velocities * turn)
 
 
 def _seen_empty(views: list[VirtualScan], turn: complex, shift: complex, places: Points) -> Flags:

@@ -9,6 +9,7 @@ from agent.geometry.arrays import Array
 from agent.geometry.boxes import Points
 from agent.perception.clustering import GRID_CELLS, Clusters, grid_cells, largest_by_label
 from agent.perception.free_space import VirtualScan
+from agent.perception.lost_walker import LostWalker
 from agent.perception.obstacles import Flags
 from agent.perception.tracking import COAST_M, IN_VIEW_S, Track, associate
 
@@ -61,7 +62,7 @@ class ObstacleMemory(Struct):
         for track in self.tracks:
             if track.moved and not track.coasted and views[-1].time - track.seen_at > LOST_AFTER_S:
                 self._coast(track)
-            if track.coasted and any(track.velocity):
+            if track.coasted and (track.lost or any(track.velocity)):
                 self._follow_unseen(track, views[-1])
         self.forget(self.table[MISSES] >= CLEAR_AFTER_SCANS)
 
@@ -83,7 +84,7 @@ class ObstacleMemory(Struct):
             del self.tracks[MAX_TRACKS:]
         for track in self.tracks:
             if now - track.seen_at > VELOCITY_MEMORY_S:
-                track.velocity = 0.0, 0.0
+                track.velocity, track.lost = (0.0, 0.0), None
 
     def forget(self, which: Flags) -> None:
         if which.any():
@@ -152,7 +153,10 @@ class ObstacleMemory(Struct):
     def _coast(self, track: Track) -> None:
         """Put a lost track where it was heading: the place of its last sighting is in view."""
         velocity, own = complex(*track.velocity), self.table[TRACK] == track.id
-        shift = COAST_M * velocity / abs(velocity) if velocity else 0j
+        shift = 0j
+        if velocity:
+            shift = COAST_M * velocity / abs(velocity)
+            track.lost = LostWalker.last_seen(track.seen_at, track.centre, velocity)
         self.table[EAST, own] += shift.real
         self.table[NORTH, own] += shift.imag
         self.table[MISSES, own] = 0.0
@@ -160,12 +164,17 @@ class ObstacleMemory(Struct):
         track.history, track.coasted = [(track.seen_at, centre.real, centre.imag)], True
 
     def _follow_unseen(self, track: Track, view: VirtualScan) -> None:
-        """Keep a lost track walking, until the place that it would have come to is seen empty."""
+        """Keep a lost track walking, until each place that it could have come to is seen empty."""
         place = track.centre + complex(*track.velocity) * track.unseen_s(view.time)
         empty, watched, _ = view.look_at(np.array([place]), track.height_m)
-        if empty[0] and view.time - track.seen_at > IN_VIEW_S:
-            track.velocity = 0.0, 0.0
-        elif not watched[0]:  # that the place where it was lost is empty does not show it gone
+        if view.time - track.seen_at > IN_VIEW_S:
+            if empty[0]:
+                track.velocity = 0.0, 0.0
+            if track.lost:
+                track.lost.rule_out(view, track.height_m)
+                track.lost = track.lost if track.lost.velocities.size else None
+        # That the place where it was lost is empty does not show it gone.
+        if track.lost or (any(track.velocity) and not watched[0]):
             own = self.table[TRACK] == track.id
             self.table[MISSES, own] = np.minimum(self.table[MISSES, own], CLEAR_AFTER_SCANS - 1)
 

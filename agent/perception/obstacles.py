@@ -14,6 +14,13 @@ CLEARANCE_M = 0.7  # that the protective field keeps free: 0.6 m, and 0.1 m for 
 WALKING_M_S = 1.6  # the approach speed of ISO 13855
 
 
+class Hypotheses(NamedTuple):
+    """Where something may be now, and its velocity at each of those places."""
+
+    places: Points
+    velocities: Points
+
+
 class TrackedObstacle(NamedTuple):
     """One thing, followed from scan to scan."""
 
@@ -27,6 +34,7 @@ class TrackedObstacle(NamedTuple):
     compact: bool  # no larger than a few people
     unseen_s: float = 0.0  # since it was at `centre`, if it has kept its velocity
     new: bool = False  # it has been in view too briefly for its velocity to be known
+    lost: Hypotheses | None = None  # it has walked out of view, and may have changed its velocity
 
 
 class SeenObstacles(NamedTuple):

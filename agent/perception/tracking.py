@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from agent.perception.clustering import Clusters
 from agent.perception.free_space import VirtualScan
+from agent.perception.lost_walker import LostWalker
 
 COMPACT_RADIUS_M = 0.9  # a larger cluster has no centre to speak of, and is given no velocity
 GATE_M = 0.6  # from where a track is expected
@@ -43,6 +44,7 @@ class Track(Struct):
     coasted: bool = False  # it was lost from view, and has been put where it was heading
     height_m: float = 0.0  # the most so far
     lost_child: tuple[float, float, float, float] | None = None  # found at, east, north, height
+    lost: LostWalker | None = None  # while it may be walking on out of view
 
     @property
     def seen_at(self) -> float:
@@ -80,19 +82,21 @@ class Track(Struct):
         if self.coasted and near and self.height_m < MAX_CHILD_M:
             self.lost_child = time, self.centre.real, self.centre.imag, self.height_m
         self.height_m = max(self.height_m, height_m)
+        if (
+            self.lost and not any(self.velocity) and time > self.seen_at
+        ):  # until it is measured anew
+            self._set_velocity(self.lost.mean_velocity(time, centre))
         if self.coasted or time - self.seen_at > IN_VIEW_S:
             self.history = []
         self.history = [each for each in self.history if 0 < time - each[0] < MOTION_WINDOW_S]
         self.history.append((time, centre.real, centre.imag))
-        self.radius_m, self.coasted = max(self.radius_m, radius_m), False
+        self.radius_m, self.coasted, self.lost = max(self.radius_m, radius_m), False, None
         if len(self.history) < MIN_SAMPLES or not self.compact:
             return
         self.moved = self.moved or self._has_moved(height_m, views)
         recent = [each for each in self.history if time - each[0] < VELOCITY_WINDOW_S]
         if self.moved and len(recent) >= MIN_SAMPLES:
-            velocity, _ = _steady_motion(recent)
-            plausible = MIN_SPEED_M_S < abs(velocity) < MAX_SPEED_M_S
-            self.velocity = (velocity.real, velocity.imag) if plausible else (0.0, 0.0)
+            self._set_velocity(_steady_motion(recent)[0])
 
     def take_mistaken_child(self) -> tuple[complex, float] | None:
         """Return, once, the place and height of a lost child that this was wrongly taken for."""
@@ -103,6 +107,10 @@ class Track(Struct):
             return None
         self.lost_child = None
         return complex(east, north), height_m
+
+    def _set_velocity(self, velocity: complex) -> None:
+        plausible = MIN_SPEED_M_S < abs(velocity) < MAX_SPEED_M_S
+        self.velocity = (velocity.real, velocity.imag) if plausible else (0.0, 0.0)
 
     def _has_moved(self, height_m: float, views: Sequence[VirtualScan]) -> bool:
         first, last = complex(*self.history[0][1:]), self.centre

@@ -17,6 +17,7 @@ from agent.perception.obstacles import (
     CLEARANCE_M,
     WALKING_M_S,
     Flags,
+    Hypotheses,
     SeenObstacles,
     TrackedObstacle,
 )
@@ -133,10 +134,14 @@ def free_to_turn(disc: Disc, seen: SeenObstacles, ahead_s: float) -> Limit:
     offsets = seen.points - disc.centre
     gaps = np.abs(offsets) - disc.radius_m
     for track in seen.tracks:
+        own = seen.track_ids == track.id
         if track.velocity:
-            own = seen.track_ids == track.id
             nearest_s = (-offsets[own] / track.velocity).real.clip(0.0, ahead_s + track.unseen_s)
             gaps[own] = np.abs(offsets[own] + nearest_s * track.velocity) - disc.radius_m
+        if track.lost:
+            apart, velocities = track.lost.places - disc.centre, track.lost.velocities
+            nearest = apart + velocities * (-apart / velocities).real.clip(0.0, ahead_s)
+            gaps[own] = np.minimum(gaps[own], np.abs(nearest).min() - disc.radius_m)
     return Limit(0.0, int(gaps.argmin())) if gaps.min() < CLEARANCE_M else Limit()
 
 
@@ -187,17 +192,16 @@ def free_before_oncoming(
 def free_before_crossing(
     swept: SweptOutline, seen: SeenObstacles, speed: float, cruise: float, drive: Drive
 ) -> Limit:
-    """Return how far it can go before it could meet something that keeps its velocity.
+    """Return how far it can go before it could meet something that moves.
 
     The machine may be at each pose at any time between speeding up and keeping its speed. So
     slowing down for someone does not itself end the reason for it.
     """
     travel = swept.travel
     moving = [
-        track
+        (track, _ways_to_heed(swept, track, speed))
         for track in seen.tracks
-        if track.velocity
-        if not _comes_from_behind(swept, track.centre) or _overtakes_unseen(swept, track, speed)
+        if track.velocity or track.lost
     ]
     if not moving:
         return Limit()
@@ -207,23 +211,40 @@ def free_before_crossing(
     latest = travel / max(speed, ROLLING_M_S) + TIME_MARGIN_S
     there = (PREDICTION_S[:, None] >= earliest) & (PREDICTION_S[:, None] <= latest)
     nearest = Limit()
-    for track in moving:
-        points = np.flatnonzero(seen.track_ids == track.id)
-        places = track.centre + track.velocity * (track.unseen_s + PREDICTION_S)
-        gaps = gaps_to(swept.boxes, places) - track.radius_m
-        meets = ((gaps < CLEARANCE_M) & there)[1:].any(axis=0)
+    for track, ways in moving:
+        points, within_m = np.flatnonzero(seen.track_ids == track.id), CLEARANCE_M + track.radius_m
+        places = (ways.places + ways.velocities * PREDICTION_S[1:, None]).ravel()
+        # Most of a lost walker's places are far from the way, which a few poses show.
+        near = np.flatnonzero(coarse_gaps(swept, places)[1].min(axis=1) < within_m + COARSE_ERROR_M)
+        when = there[1:][near // max(len(ways.places), 1)]
+        meets = ((gaps_to(swept.boxes, places[near]) < within_m) & when).any(axis=0)
         if len(points) and meets.any():
             free_m = float(travel[max(int(meets.argmax()) - 1, 0)])
             nearest = min(nearest, Limit(free_m, int(points[0])))
     return nearest
 
 
-def _comes_from_behind(swept: SweptOutline, place: complex) -> bool:
-    """Return whether a place is in the wake, where stopping helps nobody. It spreads at 45°."""
-    offsets = (place - swept.boxes.centre[:, 0]) / swept.course
-    last = int(offsets.real.argmax())
-    behind_m, aside_m = -offsets[last].real, abs(offsets[last].imag)
-    return bool(behind_m > max(aside_m - swept.boxes.half_width[last, 0] - WAKE_M, 0.0))
+def _ways_to_heed(swept: SweptOutline, track: TrackedObstacle, speed: float) -> Hypotheses:
+    """Return the measured motion and those of a lost walker, less what only follows the machine."""
+    # The second is where it was lost, as seen from where the machine was then.
+    last_seen = track.centre + np.array([0.0, speed * track.unseen_s]) * swept.course
+    follows = _in_wake(swept, last_seen).all()
+    heeded = bool(track.velocity) and (not follows or _overtakes_unseen(swept, track, speed))
+    velocities = np.full(int(heeded), track.velocity, dtype=complex)
+    places = track.centre + velocities * track.unseen_s
+    if track.lost and not follows:
+        beside = ~_in_wake(swept, track.lost.places)
+        places = np.append(places, track.lost.places[beside])
+        velocities = np.append(velocities, track.lost.velocities[beside])
+    return Hypotheses(places, velocities)
+
+
+def _in_wake(swept: SweptOutline, places: Points) -> Flags:
+    """Return which places are in the wake, where stopping helps nobody. It spreads at 45°."""
+    last = int((swept.boxes.centre[:, 0] / swept.course).real.argmin())
+    offsets = (places - swept.boxes.centre[last, 0]) / swept.course
+    beyond_m = np.abs(offsets.imag) - swept.boxes.half_width[last, 0] - WAKE_M
+    return np.asarray(-offsets.real > np.maximum(beyond_m, 0.0))
 
 
 def _overtakes_unseen(swept: SweptOutline, track: TrackedObstacle, speed: float) -> bool:

@@ -205,7 +205,7 @@ def _describe(
         lon=round(lon, 7),
         radius_m=round(radius_m, 2),
         distance_m=round(float(field_limits.gaps_to(swept.boxes(np.s_[:, :1]), points).min()), 2),
-        moving=bool(track and track.velocity),
+        moving=bool(track and (track.velocity or track.lost)),
         in_view=in_view or bool(track and track.in_view),
     )
 
