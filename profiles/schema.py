@@ -1,5 +1,6 @@
 """A profile: everything that fieldflock knows of a machine before it drives."""
 
+from functools import cached_property
 from math import cos, radians, sin, tan
 from typing import Annotated, Literal
 
@@ -32,7 +33,7 @@ class Body(Section, frozen=True, kw_only=True):
         if self.gravity_centre_ahead_m >= self.wheelbase_m:
             raise ValueError("gravity_centre_ahead_m must be less than wheelbase_m")
 
-    @property
+    @cached_property
     def outline(self) -> tuple[float, float, float]:
         """How far it reaches behind the rear axle, ahead of it, and to each side."""
         tail, nose = (self.wheel_radius_m if m is None else m for m in (self.tail_m, self.nose_m))
@@ -51,15 +52,15 @@ class AxleSteering(Section, frozen=True, kw_only=True):
     lag_s: Annotated[float, Meta(ge=0.02, le=1.5)]  # command to angle, dead time included
     offset_deg: Annotated[float, Meta(ge=-10, le=10)] = 0.0  # true angle minus reported angle
 
-    @property
+    @cached_property
     def max_angle(self) -> float:
         return radians(self.max_angle_deg)
 
-    @property
+    @cached_property
     def max_rate(self) -> float:
         return radians(self.max_rate_deg_s)
 
-    @property
+    @cached_property
     def offset(self) -> float:
         return radians(self.offset_deg)
 
@@ -231,11 +232,11 @@ class Profile(Section, frozen=True, kw_only=True):
                 "[rear_steering] needs the angle at the middle of each axle, not base.inner_wheel"
             )
 
-    @property
+    @cached_property
     def skid_steer(self) -> bool:
         return self.base.yaw_rate is not None or self.base.motors is not None
 
-    @property
+    @cached_property
     def rear_lock(self) -> float:
         """The largest rear angle that is used; zero if that axle is fixed or held straight.
 
@@ -246,7 +247,7 @@ class Profile(Section, frozen=True, kw_only=True):
             return 0.0
         return min(self.rear_steering.max_angle, self.steering.max_angle)
 
-    @property
+    @cached_property
     def all_scanners(self) -> tuple[Scanner, ...]:
         """`[lidar]`, then `[[scanners]]`. Readings name their scanner by its index here."""
         if self.lidar is None:
@@ -263,12 +264,12 @@ class Profile(Section, frozen=True, kw_only=True):
         """The index of the first VLP-16, which maps the ground for the jobs that ask for it."""
         return next((i for i, each in enumerate(self.all_scanners) if not each.planar), None)
 
-    @property
+    @cached_property
     def has_odometry(self) -> bool:
         """Whether the base reports a speed. If not, the speed is the receiver's."""
         return self.base.speed is not None or not self.drive.by_person
 
-    @property
+    @cached_property
     def max_curvature(self) -> float:
         """Of the rear axle's path, with each axle that is steered at full lock."""
         return self.curvature_at_lock(self.rear_lock)
@@ -278,7 +279,7 @@ class Profile(Section, frozen=True, kw_only=True):
         slope = cos(rear_angle) * tan(self.steering.max_angle) + sin(rear_angle)
         return min(self.steering.gain, 1.0) * slope / self.body.wheelbase_m
 
-    @property
+    @cached_property
     def extent(self) -> tuple[float, float, float]:
         """As `Body.outline`, with its blade, and whatever is towed in line behind it."""
         tail, nose, half_width = self.body.outline

@@ -8,5 +8,10 @@ Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
 
 
-class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """One TOML table. Keys carry their unit; angles are offered in radians as properties."""
+class Section(
+    Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True, cache_hash=True
+):
+    """One TOML table. Keys carry their unit; angles are offered in radians as properties.
+
+    It keeps its hash, and the properties that each tick reads.
+    """

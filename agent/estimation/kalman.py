@@ -27,7 +27,7 @@ def kalman_update(
 ) -> tuple[Array, Array]:
     """Return the state's correction and the new covariance, for independent measurements."""
     cross = jacobian.dot(covariance)
-    gain = _inverse(cross.dot(jacobian.T), variances).dot(cross).T
+    gain = _solve(cross.dot(jacobian.T), variances, cross).T
     return gain.dot(innovation), symmetric(covariance - gain.dot(cross))
 
 
@@ -45,15 +45,17 @@ def symmetric(covariance: Array) -> Array:
     return (covariance + covariance.T.copy()) * 0.5  # a sum of unlike layouts is slower
 
 
-def _inverse(spread: Array, variances: list[float]) -> Array:
-    """Return the inverse of the innovation's covariance. LAPACK is slow to start on a small one."""
-    if len(variances) == 2:
-        (first, mixed), (_, second) = spread.tolist()
-        first, second = first + variances[0], second + variances[1]
-        scale = 1 / (first * second - mixed * mixed)
-        return np.array([[second * scale, -mixed * scale], [-mixed * scale, first * scale]])
-    _add_to_diagonal(spread, variances)
-    return 1 / spread if len(variances) == 1 else np.linalg.inv(spread)
+def _solve(spread: Array, variances: list[float], cross: Array) -> Array:
+    """Divide by the innovation's covariance. LAPACK is slow to start on a small one."""
+    if len(variances) != 2:
+        _add_to_diagonal(spread, variances)
+        return cross / spread if len(variances) == 1 else np.linalg.solve(spread, cross)
+    (first, mixed), (_, second) = spread.tolist()
+    first, second = first + variances[0], second + variances[1]
+    scale = 1 / (first * second - mixed * mixed)
+    inverse = np.array([[second * scale, -mixed * scale], [-mixed * scale, first * scale]])
+    solved: Array = inverse.dot(cross)
+    return solved
 
 
 def _add_to_diagonal(product: Array, values: list[float]) -> None:

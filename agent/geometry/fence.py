@@ -1,5 +1,6 @@
 """A machine's footprint, and whether shapes are inside a geofence."""
 
+from cmath import isfinite
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from agent.geometry.arrays import Array
 from agent.schema.route import Fence
 from profiles.schema import Body
+
+DEPTH_GRID_M = 1.0  # between the points whose depth is kept
 
 
 def make_fence(rings: list[Array]) -> Fence:
@@ -70,3 +73,16 @@ def depth_inside(fence: Fence, east: float, north: float) -> float:
     """Return how far a point is from the nearest edge; zero outside."""
     inside = shapely.contains_xy(fence_polygon(fence), east, north)
     return float(shapely.distance(_edge_of(fence), shapely.Point(east, north))) if inside else 0.0
+
+
+def least_depth(fence: Fence, point: complex) -> float:
+    """Return a cheap lower bound on `depth_inside`, by the nearest point of a grid."""
+    if not isfinite(point):
+        return 0.0
+    node = DEPTH_GRID_M * complex(
+        round(point.real / DEPTH_GRID_M), round(point.imag / DEPTH_GRID_M)
+    )
+    return _kept_depth(fence, node.real, node.imag) - abs(point - node)
+
+
+_kept_depth = lru_cache(maxsize=16)(depth_inside)  # each robot of a simulation needs one

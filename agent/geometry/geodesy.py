@@ -31,6 +31,13 @@ def to_wgs84(origin: Origin, east: Numbers, north: Numbers) -> tuple[Numbers, Nu
     return lat, lon
 
 
+@lru_cache(maxsize=1)  # a tick's status and its message to the peers ask for the same
+def locate(origin: Origin, east: float, north: float) -> tuple[float, float, float]:
+    """Return a point's latitude and longitude in degrees, and the grid convergence there."""
+    lat, lon = to_wgs84(origin, east, north)
+    return lat, lon, convergence(origin, lat, lon)
+
+
 def convergence(origin: Origin, lat: float, lon: float) -> float:
     """Return the grid convergence: what to add to a true direction here to have it in the plane.
 

@@ -11,6 +11,7 @@ the chord after its start. In reverse the offset is faded out over that length b
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from math import asin, copysign, cos, hypot, pi, sin, sqrt, tan
 from typing import NamedTuple
@@ -65,12 +66,13 @@ class Kinematics(NamedTuple):
     skid_steer: bool
     turns_on_spot: bool
 
-    @classmethod
-    def of(cls, profile: Profile, rear_straight: bool = False) -> "Kinematics":
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def of(profile: Profile, rear_straight: bool = False) -> "Kinematics":
         """Return the machine as it drives, or as it does on a job that holds its rear straight."""
         front, rear_lock = profile.steering, 0.0 if rear_straight else profile.rear_lock
         rear = profile.rear_steering if rear_lock else None
-        return cls(
+        return Kinematics(
             wheelbase_m=profile.body.wheelbase_m,
             max_curvature=profile.curvature_at_lock(rear_lock),
             front_lock=front.max_angle,
@@ -115,7 +117,7 @@ class Kinematics(NamedTuple):
     def steering_angles(self, steered: Array) -> tuple[Array, Array]:
         """Return the front and the rear angle that hold circles of these steered curvatures."""
         if not self.steers_rear:
-            return np.arctan(self.wheelbase_m * steered), np.zeros_like(steered)
+            return np.arctan(self.wheelbase_m * steered), np.zeros(steered.shape)
         offset = self.steady_yaw_offset(steered)
         return self._front_angle(steered, offset), -offset
 
@@ -247,5 +249,5 @@ class Kinematics(NamedTuple):
 
 
 def _none(like: Array) -> YawOffsets:
-    zeros = np.zeros_like(like)
+    zeros = np.zeros(like.shape)
     return YawOffsets(zeros, (zeros,))

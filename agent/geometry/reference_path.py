@@ -1,12 +1,13 @@
 """The reference path that the controllers follow: a stretch of a leg, and its lateral offset."""
 
-from math import floor, inf
+from functools import lru_cache
+from math import ceil, floor, inf
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from agent.geometry.arrays import Array, cumulative, diff
+from agent.geometry.arrays import Array, clamp, cumulative, diff
 from agent.geometry.curve import COURSE, CURVATURE, EAST, MIN_STRETCH, NORTH, SPEED, Curve
 
 
@@ -28,6 +29,11 @@ class LateralOffset(Struct, frozen=True):
     def end(self) -> float:
         return self.start + self.length if self.excess or self.slope or self.bend else -inf
 
+    def steady_from(self, distance: float) -> float | None:
+        """Return the offset if it stays the same from this distance on."""
+        under = self.base.steady_from(distance) if self.base else 0.0
+        return None if under is None or distance < self.end else self.target + under
+
     def sample(self, distances: Array) -> tuple[Array, Array, Array]:
         """Return the offset, and its first and second derivatives by distance."""
         own = self._own(distances)
@@ -38,7 +44,7 @@ class LateralOffset(Struct, frozen=True):
 
     def _own(self, distances: Array) -> tuple[Array, Array, Array]:
         if distances[0] >= self.end:
-            flat = np.zeros_like(distances)
+            flat = np.zeros(distances.shape)
             return flat + self.target, flat, flat
         a, b, c = self.excess, self.slope * self.length, self.bend * self.length**2 / 2
         d, e, f = -10 * a - 6 * b - 3 * c, 15 * a + 8 * b + 3 * c, -6 * a - 3 * b - c
@@ -59,6 +65,7 @@ class LateralOffset(Struct, frozen=True):
 
 SPACING_M = 0.2  # along the leg
 BEHIND_M = 1.0  # kept behind the machine
+BLOCK = 64  # samples; a path with a steady offset is worked out in whole blocks, and kept
 
 
 class ReferencePath(NamedTuple):
@@ -78,7 +85,27 @@ class ReferencePath(NamedTuple):
 def path_ahead(curve: Curve, offset: LateralOffset, distance: float, reach: float) -> ReferencePath:
     """Sample the shifted curve from just behind `distance` to `reach` metres beyond it."""
     first = floor((distance - BEHIND_M) / SPACING_M)
-    distances = SPACING_M * np.arange(first, first + (reach + BEHIND_M) / SPACING_M + 2)
+    count = ceil((reach + BEHIND_M) / SPACING_M + 2)
+    if (steady := offset.steady_from(first * SPACING_M)) is None:
+        columns = _columns(curve, offset, first, count)
+    else:
+        skipped = first % BLOCK
+        whole = BLOCK * ceil((skipped + count) / BLOCK)
+        kept = _kept_columns(curve, LateralOffset(steady), first - skipped, whole)
+        columns = kept[:, skipped : skipped + count].copy()
+    distances, travel, rate, east, north, course, curvature, speed = columns
+    for end, inner in ((0, 1), (-1, -2)):
+        turn = course.item(end) - course.item(inner)
+        curvature[end] = turn / (travel.item(end) - travel.item(inner))
+    travel -= _at_position(travel, distance / SPACING_M - first)
+    to_go = _at_position(travel, curve.length / SPACING_M - first)
+    to_go += max(curve.length - distances.item(-1), 0.0)
+    return ReferencePath(distances, travel, rate, east, north, course, curvature, speed, to_go)
+
+
+def _columns(curve: Curve, offset: LateralOffset, first: int, count: int) -> Array:
+    """Return the arrays of a ReferencePath as rows. Its ends lack their curvature."""
+    distances = SPACING_M * np.arange(first, first + count)
     rows = curve.sample(distances)
     lateral, slope, _ = offset.sample(distances)
     beyond = distances - np.minimum(np.maximum(distances, 0.0), curve.length)
@@ -86,15 +113,23 @@ def path_ahead(curve: Curve, offset: LateralOffset, distance: float, reach: floa
     stretch = np.maximum(1 - rows[:, CURVATURE] * lateral, MIN_STRETCH)
     course = rows[:, COURSE] + beyond * rows[:, CURVATURE] + np.arctan2(slope, stretch)
     rate = np.hypot(stretch, slope)
-    steps = SPACING_M * (rate[1:] + rate[:-1]) / 2
-    travel = cumulative(steps)
-    travel -= np.interp(distance, distances, travel)
-    bends = diff(course) / steps
-    curvature = np.concatenate([bends[:1], (bends[1:] + bends[:-1]) / 2, bends[-1:]])
+    steps = SPACING_M / 2 * (rate[1:] + rate[:-1])
+    bends, curvature = diff(course) / steps, np.zeros(count)
+    curvature[1:-1] = (bends[1:] + bends[:-1]) / 2
     cosine, sine = np.cos(rows[:, COURSE]), np.sin(rows[:, COURSE])
-    to_go = float(np.interp(curve.length, distances, travel))
-    to_go += max(curve.length - float(distances[-1]), 0.0)
     east = rows[:, EAST] + beyond * cosine - lateral * sine
     north = rows[:, NORTH] + beyond * sine + lateral * cosine
-    speed = rows[:, SPEED]
-    return ReferencePath(distances, travel, rate, east, north, course, curvature, speed, to_go)
+    travel, speed = cumulative(steps), rows[:, SPEED]
+    return np.array([distances, travel, rate, east, north, course, curvature, speed])
+
+
+_kept_columns = lru_cache(maxsize=16)(_columns)  # each robot of a simulation needs one
+
+
+def _at_position(values: Array, position: float) -> float:
+    """Return the value at a fractional index. Past an end, that end's."""
+    position = clamp(position, 0.0, len(values) - 1)
+    index = min(int(position), len(values) - 2)
+    before: float = values.item(index)
+    after: float = values.item(index + 1)
+    return before + (position - index) * (after - before)

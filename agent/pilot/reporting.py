@@ -6,7 +6,7 @@ from msgspec import UNSET
 
 from agent.estimation.error_bound import ErrorBound
 from agent.estimation.localizer import Localizer
-from agent.geometry.geodesy import convergence, to_wgs84
+from agent.geometry.geodesy import locate
 from agent.pilot import learnt
 from agent.pilot.context import TickContext
 from agent.pilot.peer_table import PeerTrack
@@ -86,8 +86,8 @@ def _pose(ctx: TickContext, localizer: Localizer, bound: ErrorBound) -> PoseRepo
     estimate, profile = ctx.estimate, ctx.profile
     if localizer.origin is None or localizer.used_at is None:
         return None
-    lat, lon = to_wgs84(localizer.origin, estimate.east, estimate.north)
-    heading = (90 - degrees(estimate.yaw - convergence(localizer.origin, lat, lon))) % 360
+    lat, lon, convergence = locate(localizer.origin, estimate.east, estimate.north)
+    heading = (90 - degrees(estimate.yaw - convergence)) % 360
     observed = profile.control.law == "lenain"
     return PoseReport(
         lat=lat,

@@ -136,10 +136,15 @@ def _predict(start: tuple[float, ...], sent: list[float], transitions: Array) ->
     states[:, ONE, 0] = 1.0
     states[: len(sent), COMMAND, 0] = sent
     states[len(sent) : -1, COMMAND, 1:] = _EACH_COMMAND
-    moving = zip(transitions[:, LATERAL:], states, states[1:, LATERAL:], strict=False)
-    for transition, before, after in moving:
-        transition.dot(before, after)
+    run_model(transitions, states, slice(LATERAL, size))
     return states[len(sent) :]
+
+
+def run_model(transitions: Array, states: Array, rows: slice) -> None:
+    """Fill in these rows of the states, step by step. The other rows hold the inputs."""
+    steps = zip(transitions[:, rows], states, states[1:, rows], strict=False)
+    for transition, before, after in steps:
+        transition.dot(before, after)
 
 
 def tuning(

@@ -95,16 +95,17 @@ def speed_limits(
     rear_straight: bool = False,
 ) -> Array:
     """Return the speeds that the path, its bends and the cap allow, after a braking pass."""
-    bend = np.abs(path.curvature) + 1e-9
-    grip = np.sqrt(profile.control.max_lateral_acceleration_m_s2 / bend)
     kinematics = Kinematics.of(profile, rear_straight)
     front, rear = kinematics.angles_along(path, direction)
-    swing = np.maximum(np.abs(diff(front)), np.abs(diff(rear))) + 1e-9
-    steering = STEERING_RATE_SHARE * kinematics.max_rate * diff(path.travel) / swing
+    swing = np.abs(diff(front))
+    if kinematics.steers_rear:
+        swing = np.maximum(swing, np.abs(diff(rear)))
+    steering = STEERING_RATE_SHARE * kinematics.max_rate * diff(path.travel) / (swing + 1e-9)
+    grip = np.sqrt(profile.control.max_lateral_acceleration_m_s2 / (np.abs(path.curvature) + 1e-9))
     limits = np.minimum(np.minimum(path.speed, cap), grip)
-    limits[1:] = np.minimum(limits[1:], np.maximum(steering, MIN_BEND_SPEED_M_S))
+    np.minimum(limits[1:], np.maximum(steering, MIN_BEND_SPEED_M_S), out=limits[1:])
     room = 2 * BRAKING_SHARE * profile.drive.max_braking_m_s2 * path.travel
-    squares = np.minimum.accumulate((limits**2 + room)[::-1])[::-1] - room
+    squares = np.minimum.accumulate((limits * limits + room)[::-1])[::-1] - room
     return np.sqrt(np.maximum(squares, 0.0))
 
 

@@ -5,6 +5,7 @@ now: the steering running off to either lock, and the brakes on only after a del
 so that this ground stays inside, brakes fully if it does not, and stops if it is far from doing so.
 """
 
+from bisect import bisect_left
 from functools import lru_cache
 from math import hypot, inf, pi, sin, tan
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from numpy.typing import NDArray
 
 from agent.control.longitudinal.speed import braking_distance
 from agent.estimation.estimate import Estimate
-from agent.geometry.arrays import Array
-from agent.geometry.fence import clear_of, deeper_than, depth_inside
+from agent.geometry.arrays import Array, largest
+from agent.geometry.fence import clear_of, deeper_than, depth_inside, least_depth
+from agent.geometry.geodesy import Numbers
 from agent.geometry.kinematics import Kinematics
 from agent.geometry.reachable_set import (
     FailedStop,
@@ -72,11 +74,17 @@ class Allowance(NamedTuple):
         surplus += crab / profile.body.wheelbase_m
         return cls(position_m, abs(estimate.sideslip) + crab, surplus, load_factor)
 
+    def margin_m(self, speed: float, profile: Profile) -> float:
+        run = stopping_distance_m(speed, profile.drive)
+        return self._margin(run, min(run, 1 / profile.max_curvature), profile)
+
     def margins_m(self, speeds: Array, profile: Profile) -> Array:
         run = _stopping_distances(speeds, profile.drive)
-        turn = self.curvature * np.minimum(run, 1 / profile.max_curvature)
-        swing = turn * (max(profile.body.outline[:2]) + run / 2)
-        return np.asarray(MARGIN_M + self.position_m + self.sideslip * run + swing)
+        return self._margin(run, np.minimum(run, 1 / profile.max_curvature), profile)
+
+    def _margin(self, run: Numbers, turning: Numbers, profile: Profile) -> Numbers:
+        swing = self.curvature * turning * (max(profile.body.outline[:2]) + run / 2)
+        return MARGIN_M + self.position_m + self.sideslip * run + swing
 
 
 class FenceVerdict(NamedTuple):
@@ -116,6 +124,28 @@ def _tables(profile: Profile, direction: int) -> tuple[ReachableSets, ...]:
     return (machine, trailer_sets(profile.trailer, stop)) if profile.trailer else (machine,)
 
 
+@lru_cache(maxsize=16)
+def _radii(profile: Profile, direction: int) -> tuple[list[float], list[float]]:
+    """Return the tables' speeds, and for each a radius round the rear axle that holds all sets."""
+    machine, *towed = _tables(profile, direction)
+    speeds = machine.speeds.tolist()
+    radii = [machine.radius_m(speed) for speed in speeds]
+    if trailer := profile.trailer:
+        behind_m = trailer.hitch_m + trailer.length_m
+        radii = [
+            max(radius, behind_m + towed[0].radius_m(speed))
+            for radius, speed in zip(radii, speeds, strict=True)
+        ]
+    return speeds, radii
+
+
+def _reach_m(direction: int, speed: float, allowance: Allowance, profile: Profile) -> float:
+    """Return the distance from the rear axle beyond which no fence matters, up to this speed."""
+    speeds, radii = _radii(profile, direction)
+    faster = min(bisect_left(speeds, speed), len(speeds) - 1)
+    return radii[faster] + allowance.margin_m(speed, profile)
+
+
 def _parts(poses: MachinePoses, direction: int, profile: Profile) -> list[PlacedSets]:
     machine, *towed = _tables(profile, direction)
     angles = np.arctan(poses.steered * profile.body.wheelbase_m / profile.steering.gain)
@@ -141,8 +171,8 @@ def present_poses(estimate: Estimate, profile: Profile) -> MachinePoses:
     sensed = estimate.steering_gain * tan(angle) / profile.body.wheelbase_m
     by_front = estimate.yaw_rate + speed * sin(estimate.rear_wheels) / profile.body.wheelbase_m
     turning = sensed + (by_front - speed * sensed) * speed / (speed**2 + GYRO_TELLS_M_S**2)
-    axle, steered = np.full(2, complex(estimate.east, estimate.north)), np.array([sensed, turning])
-    return MachinePoses(axle, np.full(2, estimate.yaw), steered, np.full(2, estimate.hitch))
+    steered, yaw, hitch = np.array([[sensed, turning], [estimate.yaw] * 2, [estimate.hitch] * 2])
+    return MachinePoses(np.array([complex(estimate.east, estimate.north)] * 2), yaw, steered, hitch)
 
 
 def check(
@@ -155,18 +185,21 @@ def check(
     braked_ticks: int = 0,
 ) -> FenceVerdict:
     """Decide whether the machine could stop inside the fence from this speed, at every pose."""
+    speed = max(speed, MIN_CHECKED_SPEED_M_S)
+    reach_m = _reach_m(direction, speed, allowance, profile)
+    if all(least_depth(fence, axle) > reach_m for axle in poses.axle.tolist()):
+        return FenceVerdict({})
     parts = _parts(poses, direction, profile)
 
     def has_room(speed: float, margin_m: float | None = None) -> bool:
         speeds = np.full(len(poses.axle), speed)
-        margin_m = allowance.margins_m(speeds, profile).item(0) if margin_m is None else margin_m
+        margin_m = allowance.margin_m(speed, profile) if margin_m is None else margin_m
         return all(
             np.all(clear_of(fence, part.corners(speeds), margin_m))
             for part in parts
             if len(_near(fence, part, speed, margin_m))
         )
 
-    speed = max(speed, MIN_CHECKED_SPEED_M_S)
     if has_room(speed):
         return FenceVerdict({})
     if braked_ticks < MAX_BRAKING_TICKS and has_room(
@@ -230,7 +263,7 @@ def allowed_speeds(
     low, high = MIN_SPEED_CAP_M_S / share, top_m_s / share
     if high <= low:
         return allowed
-    widest_m = allowance.margins_m(np.array([high]), profile).item(0)
+    widest_m = allowance.margin_m(high, profile)
     for part in _parts(poses, direction, profile):
         near = _near(fence, part, high, widest_m)
         if len(near):
@@ -258,7 +291,12 @@ def speed_caps(
     rear_straight: bool = False,
 ) -> Array:
     """Return, for each sample of the path, a speed at which `check` will find nothing there."""
-    travel = _SAMPLES * max(min(LOOKAHEAD_SHARE * float(path.travel[-1]), path.to_go), 0.01)
+    lookahead_m = max(min(LOOKAHEAD_SHARE * path.travel.item(-1), path.to_go), 0.01)
+    top = min(largest(path.speed), profile.drive.max_speed_m_s)
+    reach_m = _reach_m(direction, top * allowance.load_factor / SPEED_SHARE, allowance, profile)
+    if _path_is_deeper(fence, complex(estimate.east, estimate.north), path, lookahead_m, reach_m):
+        return np.full(len(path.travel), top)
+    travel = _SAMPLES * lookahead_m
     offsets = Kinematics.of(profile, rear_straight).yaw_offsets(path, direction)
     axle, course, curvature, offset = (
         np.interp(travel, path.travel, column)
@@ -269,8 +307,18 @@ def speed_caps(
     ahead = axle, course + (0.0 if direction > 0 else pi) + offset, steered, hitch
     both = zip(present_poses(estimate, profile), ahead, strict=True)
     poses = MachinePoses(*(np.concatenate(each) for each in both))
-    top = min(float(path.speed.max()), profile.drive.max_speed_m_s)
     caps = allowed_speeds(fence, poses, direction, top, profile, allowance)
     caps = np.append(caps[:2].min(), caps[2:])
     caps[:-1] = np.minimum(caps[:-1], caps[1:])  # the tightest place may lie between two
     return np.asarray(np.interp(path.travel, np.append(0.0, travel), caps))
+
+
+def _path_is_deeper(
+    fence: Fence, axle: complex, path: ReferencePath, lookahead_m: float, depth_m: float
+) -> bool:
+    """Return whether the axle, and the path up to this travel, are surely so far inside."""
+    if (spare_m := least_depth(fence, axle) - depth_m) <= 0:
+        return False
+    count = int(path.travel.searchsorted(lookahead_m)) + 1
+    away = np.hypot(path.east[:count] - axle.real, path.north[:count] - axle.imag)
+    return largest(away) < spare_m

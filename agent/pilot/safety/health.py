@@ -22,6 +22,11 @@ GNSS_SILENCE_S = 2.0  # after which a receiver that had no fix is called silent
 TILT_SLOW_SHARE = 0.9  # of a tilt limit, beyond which the machine slows
 BOARD_SILENT = "the steering board is silent: it is off, restarting or unplugged"
 _NEVER = -1e9  # the time of what has not happened
+_SENSORS = (  # the fault of its silence, its reading and its device
+    ("imu_stale", readings.Inertial, "imu"),
+    ("odometry_stale", readings.Odometry, "base"),
+    ("steering_stale", readings.SteeringAngle, "base"),
+)
 
 
 class HealthMonitor(Struct):
@@ -47,27 +52,35 @@ class HealthMonitor(Struct):
     def receive(self, received: tuple[readings.Reading, ...]) -> None:
         for reading in received:
             self.received_at[type(reading).__name__] = reading.time
-            self.drive_sides.receive(reading)
-            if isinstance(reading, readings.Inertial):
+            if isinstance(reading, readings.Odometry):
+                self.drive_sides.receive(reading)
+            elif isinstance(reading, readings.SteeringAngle):
+                self.drive_sides.receive(reading)
+                if reading.rear is not None:
+                    self.received_at["rear steering"] = reading.time
+            elif isinstance(reading, readings.Inertial):
+                self.drive_sides.receive(reading)
                 self.plausibility.receive(reading)
                 if reading.tilt is not None:
                     self.received_at["tilt"] = reading.time
-            elif isinstance(reading, readings.Fix):
-                self.reception.receive(reading)
-            elif isinstance(reading, readings.NoFix):
-                self.no_fix_reason = reading.reason
-            elif isinstance(reading, readings.SteeringAngle) and reading.rear is not None:
-                self.received_at["rear steering"] = reading.time
-            elif isinstance(reading, readings.HitchAngle) and reading.angle is None:
-                self.received_at["broken hitch"] = reading.time
-            elif isinstance(reading, readings.BaseState):
-                self.base, self.base_flags = reading, _raised_flags(reading) | self.base_flags
-            elif isinstance(reading, readings.PortState):
-                self.port_problems[reading.channel] = reading.problem
-            elif isinstance(reading, readings.SendFailure):
-                self.send_failure = reading
-            elif isinstance(reading, readings.ReferenceStation):
-                self.base_station.receive(reading)
+            else:
+                self._receive_other(reading)
+
+    def _receive_other(self, reading: readings.Reading) -> None:
+        if isinstance(reading, readings.Fix):
+            self.reception.receive(reading)
+        elif isinstance(reading, readings.NoFix):
+            self.no_fix_reason = reading.reason
+        elif isinstance(reading, readings.HitchAngle) and reading.angle is None:
+            self.received_at["broken hitch"] = reading.time
+        elif isinstance(reading, readings.BaseState):
+            self.base, self.base_flags = reading, _raised_flags(reading) | self.base_flags
+        elif isinstance(reading, readings.PortState):
+            self.port_problems[reading.channel] = reading.problem
+        elif isinstance(reading, readings.SendFailure):
+            self.send_failure = reading
+        elif isinstance(reading, readings.ReferenceStation):
+            self.base_station.receive(reading)
 
     def check(
         self,
@@ -90,7 +103,7 @@ class HealthMonitor(Struct):
             | self.turns.check(estimate, bool(limiter.spot_yaw_rate))
             | self._check_hitch(now, estimator, profile)
         )
-        return faults | self._blame_board(now, faults, profile)
+        return faults and faults | self._blame_board(now, faults, profile)
 
     def _blame_board(self, now: float, faults: ActiveFaults, profile: Profile) -> ActiveFaults:
         """Give a silent steering board as the cause for all that comes through it."""
@@ -127,16 +140,10 @@ class HealthMonitor(Struct):
         return silent and not profile.has_odometry
 
     def _check_timeouts(self, now: float, profile: Profile) -> ActiveFaults:
-        sensors = (
-            ("imu_stale", readings.Inertial, "imu"),
-            ("odometry_stale", readings.Odometry, "base"),
-            ("steering_stale", readings.SteeringAngle, "base"),
-        )
-        silent = {
-            name: self.port_problems.get(device, "")
-            for name, kind, device in sensors
-            if self._age(now, kind) > profile.safety.sensor_timeout_s
-        }
+        silent = {}
+        for name, kind, device in _SENSORS:
+            if self._age(now, kind) > profile.safety.sensor_timeout_s:
+                silent[name] = self.port_problems.get(device, "")
         rear_age = now - self.received_at.get("rear steering", _NEVER)
         if profile.rear_steering and rear_age > profile.safety.sensor_timeout_s:
             silent |= {} if "steering_stale" in silent else {"rear_steering_stale": ""}
@@ -177,17 +184,15 @@ class HealthMonitor(Struct):
             missed = profile.safety.require_tilt and self._age(now, readings.Inertial) <= timeout
             return {"tilt_stale": ""} if missed else {}
         # The correction for acceleration must hide nothing: what is felt is what tips a machine.
-        roll, pitch = (
-            degrees(max(abs(angle), abs(angle + error)))
-            for angle, error in zip(
-                (estimate.roll, estimate.pitch), estimate.tilt_error, strict=True
-            )
+        roll = degrees(max(abs(estimate.roll), abs(estimate.roll + estimate.tilt_error[0])))
+        pitch = degrees(max(abs(estimate.pitch), abs(estimate.pitch + estimate.tilt_error[1])))
+        share, angle, axis = max(
+            (roll / profile.safety.max_roll_deg, roll, "roll"),
+            (pitch / profile.safety.max_pitch_deg, pitch, "pitch"),
         )
-        share, detail = max(
-            (roll / profile.safety.max_roll_deg, f"{roll:.0f}° of roll"),
-            (pitch / profile.safety.max_pitch_deg, f"{pitch:.0f}° of pitch"),
-        )
-        return {} if share <= TILT_SLOW_SHARE else {"tilt" if share > 1 else "tilt_high": detail}
+        if share <= TILT_SLOW_SHARE:
+            return {}
+        return {"tilt" if share > 1 else "tilt_high": f"{angle:.0f}° of {axis}"}
 
     def _check_timing(self, now: float) -> ActiveFaults:
         interval, self.ticked_at = 0.0 if self.ticked_at is None else now - self.ticked_at, now

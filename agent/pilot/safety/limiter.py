@@ -7,7 +7,6 @@ from msgspec.structs import replace
 
 from agent.control.longitudinal.dead_zone import DeadZoneCompensator
 from agent.geometry.arrays import clamp
-from agent.geometry.kinematics import Kinematics
 from agent.geometry.spot_turns import spot_turn_limits
 from agent.schema.tick import PERIOD_S
 from drivers.readings import Command
@@ -63,7 +62,7 @@ class Limiter(Struct):
             rear = held if wanted.rear_steering is UNSET else wanted.rear_steering
             rear = _limit_angle(rear, held, wanted.engaged, axle)
             self.last_command = replace(self.last_command, rear_steering=rear)
-        if Kinematics.of(profile).skid_steer:
+        if profile.skid_steer:
             standing = may_move and not (speed or self.expected_speed)
             rate = self._limit_spot_turn((wanted.yaw_rate or 0.0) if standing else 0.0, profile)
             # The base makes a yaw rate of the speed that it is sent, of which some is lost.

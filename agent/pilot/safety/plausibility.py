@@ -73,7 +73,8 @@ class PlausibilityMonitor(Struct):
         last, self.inertial = self.inertial, reading
         if last is None or last.rates != reading.rates:
             self.rates_changed_at, self.imu_stuck = reading.time, False
-        if last is None or replace(last, time=reading.time) != reading:
+            self.reading_changed_at = reading.time
+        elif replace(last, time=reading.time) != reading:
             self.reading_changed_at = reading.time
 
     def check(

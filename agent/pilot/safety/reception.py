@@ -51,13 +51,13 @@ class ReceptionMonitor(Struct):
         self, conflict: HeadingConflict, port_problem: str, profile: Profile
     ) -> ActiveFaults:
         """Warn of two antennas that give no heading, or a wrong one. It then drives as with one."""
-        angle = f"{abs(degrees(conflict.angle)):.0f}°"
+        angle_deg = abs(degrees(conflict.angle))
         if conflict.undecided:
-            return {"heading_conflict": f"by {angle}"}
+            return {"heading_conflict": f"by {angle_deg:.0f}°"}
         if port_problem:
             return {"antenna_heading_lost": port_problem}
         if conflict.angle:
-            return {"antenna_heading_lost": f"theirs is {angle} from the estimate"}
+            return {"antenna_heading_lost": f"theirs is {angle_deg:.0f}° from the estimate"}
         if not (profile.gnss.baseline_m and self.fix and self.headless_since):
             return {}
         lasting = self.fix.time - self.headless_since > HEADING_GAP_S
@@ -71,7 +71,7 @@ class ReceptionMonitor(Struct):
         braking_s = stopping_distance_m(speed, profile.drive) / speed - REACTION_TIME_S + PERIOD_S
         reckoned, self.bound_at_rest = localizer.error_bounds(braking_s, profile)
         unchecked = localizer.unchecked_bound
-        self.bound = reckoned.widest(unchecked)
+        self.bound = reckoned.widest(unchecked) if localizer.integrity.unchecked else reckoned
         reckoning = _used_age(now, localizer) > GNSS_GAP_SLOW_S or localizer.integrity.false_fix
         # Either the fix or dead reckoning may be the truth.
         radius_m = self.bound_at_rest.radius_m + abs(localizer.integrity.offset)

@@ -8,7 +8,7 @@ from agent.estimation.estimate import Estimate
 from agent.estimation.localizer import Localizer
 from agent.geometry.arrays import clamp, wrap
 from agent.geometry.boxes import outline_of
-from agent.geometry.geodesy import convergence, to_plane, to_wgs84
+from agent.geometry.geodesy import locate, to_plane
 from agent.geometry.trailer_kinematics import Pose
 from agent.pilot.context import TickContext
 from agent.pilot.peer_table import ONE_WAY_GRACE_S, PeerTable
@@ -96,8 +96,8 @@ def footprint_of(
 ) -> Footprint:
     """Return the pose, speed and outline in WGS84. Without a heading, the pose is `guess`."""
     pose = (estimate.east, estimate.north, estimate.yaw) if estimate.has_heading else guess
-    lat, lon = to_wgs84(origin, *(pose[:2] if pose else (estimate.east, estimate.north)))
-    yaw = wrap(pose[2] - convergence(origin, lat, lon)) if pose else None
+    lat, lon, convergence = locate(origin, *(pose[:2] if pose else (estimate.east, estimate.north)))
+    yaw = wrap(pose[2] - convergence) if pose else None
     speed = clamp(estimate.speed, -MAX_TOLD_SPEED_M_S, MAX_TOLD_SPEED_M_S)
     (tail, nose, half_width), outline = profile.extent, outline_of(profile)
     braking = profile.drive.max_braking_m_s2

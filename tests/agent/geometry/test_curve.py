@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.geometry.curve import Curve, make_leg
+from agent.geometry.reference_path import LateralOffset, path_ahead
 
 RADIUS = 4.0
 ANGLES = np.arange(301) * 0.2 / RADIUS  # more than two laps, so each place is passed again
@@ -38,3 +39,17 @@ def test_distance_runs_on_past_the_ends():
     line = Curve(make_leg(1, 0.5, np.array([[0, 0, 0, 0, 1], [0.5, 0, 0, 0, 1]])))
     assert line.match(-2, 0.3, 0)[:2] == pytest.approx((-2, 0.3))
     assert line.match(4, -0.3, 9)[:2] == pytest.approx((4, -0.3))
+
+
+def test_curves_of_one_length_are_equal_only_if_their_samples_are():
+    assert Curve(make_leg(1, 0.2, CIRCLE.rows)) == CIRCLE
+    assert Curve(make_leg(1, 0.2, CIRCLE.rows + 1)) != CIRCLE
+
+
+@given(st.floats(-3, 63), st.floats(0.1, 30), st.floats(-1.5, 1.5))
+def test_a_path_from_kept_blocks_is_the_one_worked_out_afresh(distance, reach, left):
+    path_ahead(CIRCLE, LateralOffset(left), distance, reach).east.fill(0)  # a caller's own copy
+    kept = path_ahead(CIRCLE, LateralOffset(left), distance, reach)
+    fresh = path_ahead(CIRCLE, LateralOffset(left, length=1e3, excess=1e-15), distance, reach)
+    for ours, theirs in zip(kept, fresh, strict=True):
+        assert np.allclose(ours, theirs, rtol=0, atol=1e-9)

@@ -163,3 +163,17 @@ def test_those_failures_cross_a_guard_that_takes_the_steering_to_be_sound(monkey
     monkeypatch.setattr(geofence, "RUN_OFF_FACTOR", 0.01)
     monkeypatch.setattr(geofence, "_tables", cache(geofence._tables.__wrapped__))
     assert any(run_trial(seed).clearance_m == 0 for seed in (2, 1, 3))
+
+
+@pytest.mark.parametrize("name", ["aroco", "aroco-trailer"])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_shortcut_far_from_the_fence_changes_no_verdict(name, direction, monkeypatch):
+    profile, fence, random = load_profile(name), fence_of(FIELD), np.random.default_rng(0)
+    cases = []
+    for east, north, yaw, hitch, speed in random.uniform(-1, 1, (60, 5)) * (19, 7, 3, 1, 1):
+        poses = MachinePoses(*np.array([[complex(east, north)]]), *np.array([[yaw], [0], [hitch]]))
+        cases.append((fence, poses, direction, 1 + speed, Allowance(0.3, 0.05), profile))
+    quick = [geofence.check(*case) for case in cases]
+    monkeypatch.setattr(geofence, "least_depth", lambda fence, point: 0.0)
+    assert quick == [geofence.check(*case) for case in cases]
+    assert 0 < sum(bool(verdict.faults) for verdict in quick) < len(cases)
