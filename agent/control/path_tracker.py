@@ -3,8 +3,7 @@
 It drives a route leg after leg, each from rest to rest. Jobs say which route, and how fast.
 """
 
-from cmath import rect
-from math import cos, degrees, dist, inf, isfinite, pi, radians, sin, tan
+from math import cos, degrees, dist, inf, pi, radians, sin
 from typing import Literal, Protocol
 
 import numpy as np
@@ -13,13 +12,18 @@ from msgspec.structs import replace
 
 from agent.control.lateral import four_wheel_mpc, lenain, preview_mpc
 from agent.control.lateral.baselines import BASELINES, BaselineLaw
-from agent.control.lateral.four_wheel_join import join_bend
-from agent.control.lateral.tracking import TrackingState, match_to_path, steering_for
+from agent.control.lateral.join import plan_join
+from agent.control.lateral.tracking import (
+    SteeringAngles,
+    TrackingState,
+    aiming_error,
+    match_to_path,
+    steering_for,
+)
 from agent.control.longitudinal.speed import SpeedController, coasts_to_end, lookahead
-from agent.control.spot_turn import SpotTurn, TurningCentre, interrupted_turn
+from agent.control.spot_turn import SpotTurn, TurningCentre
 from agent.control.standstill import MOVING_M_S, SETTLED_M_S
 from agent.estimation.estimate import Estimate
-from agent.geometry import route_matching
 from agent.geometry.arrays import Array, clamp, wrap
 from agent.geometry.curve import COURSE, Curve
 from agent.geometry.kinematics import Kinematics
@@ -42,7 +46,6 @@ from profiles.schema import Profile
 # docking: rolling out onto its end point.
 TrackingPhase = Literal["turning", "aiming", "running", "docking", "finished"]
 
-MIN_REMAINING_M = 0.5  # of a route, for a new job to be worth starting
 JOIN_MARGIN_M, JOIN_MARGIN_DEG = 1.0, 5  # beyond a start's limits: the first metre is driven blind
 MAX_CREEP_M = 0.75  # driven without finding the heading
 MIN_CREEP_SHARE = 0.4  # of the commanded speed counts, however little the wheels report
@@ -51,11 +54,6 @@ AIM_AHEAD_M = 0.3  # where the curvature is read that the wheels are aimed for
 AIMING_TIMEOUT_S = 3.0  # some bases do not steer at rest
 MAX_HEADING_ERROR_RAD = 1.0
 STALL_DISTANCE_M, STALL_TICKS = 1.0, 5  # commanded, plus these ticks; a third must be made good
-
-LENGTHS_IN_WHEELBASES = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0)
-LOCK_SHARE, HITCHED_SHARE = 0.6, 0.25
-NEAR_M, NEAR_RAD = 0.06, 0.06  # the steering law removes this much sooner than any planned join
-MAX_JOIN_ANGLE_RAD = 1.2
 
 
 class TrackerInput(Protocol):
@@ -105,7 +103,6 @@ class PathTracker(Struct):
     turn: SpotTurn | None = None  # while the phase is "turning"
     centre: TurningCentre = TurningCentre()
     overrun_m: float = 0.0  # past the leg's end, at which the next turn is to be made
-    rear_command: float | UnsetType = UNSET  # that goes with the last steering command
 
     @property
     def offset(self) -> LateralOffset:
@@ -117,39 +114,6 @@ class PathTracker(Struct):
     def target_offset(self) -> float:
         """The nominal offset here, in m to the body's left."""
         return self.direction * self.nominal_offset.at(self.distance)[0]
-
-    def find_start(self, route: Route, ctx: TrackerInput, resuming: bool) -> RouteMatch | str:
-        """Return where on the route the machine can set off from, or why it cannot."""
-        estimate, reach = ctx.estimate, ctx.profile.safety.max_start_distance_m
-        point, yaw = (estimate.east, estimate.north), estimate.yaw if estimate.has_heading else None
-        if not isfinite(sum(point)):
-            return "The path is on another part of the globe. Are lat and lon swapped?"
-        shift = 0j if estimate.has_heading else complex(*estimate.lever_arm)
-        if self.on_trailer and (trailer := ctx.profile.trailer):
-            reach += ctx.profile.extent[0]  # at either end of a path, one of the two is off it
-            if estimate.has_heading:
-                point = self._axle((*point, estimate.yaw), ctx)[:2]
-            else:
-                shift = (shift + trailer.hitch_m) * rect(1.0, -estimate.hitch) + trailer.length_m
-            yaw = None if yaw is None else yaw + estimate.hitch
-        offset, angle = self.target_offset, radians(ctx.profile.safety.max_start_angle_deg)
-        if not resuming:
-            start = route_matching.match_start(route, point, yaw, offset, reach, angle, shift.real)
-            if start.gap <= reach and route.length - route.along(*start[:2]) < MIN_REMAINING_M:
-                return "The robot stands at the end of the path. Bring it to the start."
-            return self.start_refusal(route, start, ctx) or start
-        if corner := interrupted_turn(route, self.leg, ctx.estimate, ctx.profile):
-            return corner
-        last_m = route.along(self.leg, self.distance)
-        near = route_matching.resume_matches(route, point, shift + 1j * offset, last_m)
-        if near := [each for each in near if each.gap <= reach + self.start_margin_m]:
-            start = next((each for each in near if each.faces(yaw, angle)), near[0])
-            return self.start_refusal(route, start, ctx) or start
-        apart_m = dist(point, Curve(route.legs[self.leg]).at(self.distance)[:2])
-        return (
-            f"The robot is {apart_m:.1f} m from where it was interrupted, {last_m:.1f} m along "
-            f"the path. Bring it within {ctx.profile.safety.max_start_distance_m:g} m of that pass."
-        )
 
     def placed_at(self, route: Route, start: RouteMatch, ctx: TrackerInput) -> "PathTracker":
         """Return a copy that begins at a start, with the machine's pose and its place found."""
@@ -167,25 +131,6 @@ class PathTracker(Struct):
         """Return the angle from the leg to the axle that is to be on it. It needs the heading."""
         yaw = ctx.estimate.yaw + self.on_trailer * ctx.estimate.hitch + pi * (self.direction < 0)
         return wrap(yaw - Curve(route.legs[self.leg]).at(self.distance)[COURSE])
-
-    def start_refusal(self, route: Route, start: RouteMatch, ctx: TrackerInput) -> str:
-        """Return why the machine is too far off, or turned too far, to start there; or ""."""
-        safety, along = ctx.profile.safety, route.along(start.leg, start.distance)
-        reach = safety.max_start_distance_m + self.start_margin_m
-        if start.gap > reach + self.on_trailer * ctx.profile.extent[0]:
-            gap = f"{start.gap:.1f} m" if start.gap < 1000 else f"{start.gap / 1000:.0f} km"
-            return (
-                f"The robot is {gap} from the path, which is nearest {along:.1f} m along it. "
-                f"Bring it within {reach:g} m."
-            )
-        yaw = ctx.estimate.yaw + self.on_trailer * ctx.estimate.hitch
-        turn = abs(degrees(wrap(yaw - start.yaw)))
-        if ctx.estimate.has_heading and turn > safety.max_start_angle_deg:
-            return (
-                f"The robot faces the wrong way: {turn:.0f}° off the path, {along:.1f} m "
-                f"along it. Turn it to within {safety.max_start_angle_deg:g}°."
-            )
-        return ""
 
     def begin_leg(self, route: Route, leg: int, distance: float) -> None:
         """Start on a leg at this distance. The offset stays on the same side of the body."""
@@ -281,17 +226,12 @@ class PathTracker(Struct):
         curvature = float(np.interp(AIM_AHEAD_M, path.travel, path.curvature))
         return steering_for(curvature, self.direction, ctx.estimate, ctx.profile)
 
-    def advance_aiming(self, steering: float, ctx: TrackerInput) -> None:
+    def advance_aiming(
+        self, front: float, ctx: TrackerInput, rear: float | UnsetType = UNSET
+    ) -> None:
         """Count a tick of aiming, and begin running once the wheels are there or time is up."""
         self.aiming_s += PERIOD_S
-        wheels = ctx.profile.steering
-        error = abs(ctx.estimate.steering - clamp(steering, -wheels.max_angle, wheels.max_angle))
-        swing_s = 2 * wheels.max_angle / wheels.max_rate
-        if axle := ctx.profile.rear_steering:  # one that is held straight must get there too
-            rear = -ctx.estimate.rear_offset if self.rear_command is UNSET else self.rear_command
-            rear = clamp(rear, -axle.max_angle, axle.max_angle)
-            error = max(error, abs(ctx.estimate.rear_steering - rear))
-            swing_s = max(swing_s, 2 * axle.max_angle / axle.max_rate)
+        error, swing_s = aiming_error(SteeringAngles(front, rear), ctx.estimate, ctx.profile)
         timeout_s = AIMING_TIMEOUT_S + swing_s * self.waits_for_swing
         if error < self.aim_tolerance_rad or self.aiming_s > timeout_s:
             self.phase = "running"
@@ -316,16 +256,14 @@ class PathTracker(Struct):
         towed: TrailerPath | None,
         limits: Array,
         ctx: TrackerInput,
-    ) -> float:
-        """Return the front steering angle in rad, and set `rear_command` if both axles steer."""
-        if not Kinematics.of(ctx.profile).steers_rear:
-            return self._steer_front(tracking, path, towed, limits, ctx)
+    ) -> SteeringAngles:
+        """Return the front steering angle, and the rear one if both axles are steered."""
+        estimate, profile = ctx.estimate, ctx.profile
+        if not Kinematics.of(profile).steers_rear:
+            return SteeringAngles(self._steer_front(tracking, path, towed, limits, ctx))
         if self.detour is None or self.phase == "aiming":
-            both = four_wheel_mpc.aim(tracking, path, AIM_AHEAD_M, ctx.estimate, ctx.profile)
-        else:
-            both = four_wheel_mpc.steer(tracking, path, limits, ctx.estimate, ctx.profile)
-        front, self.rear_command = both
-        return front
+            return four_wheel_mpc.aim(tracking, path, AIM_AHEAD_M, estimate, profile)
+        return four_wheel_mpc.steer(tracking, path, limits, estimate, profile)
 
     def _steer_front(
         self,
@@ -364,7 +302,7 @@ class PathTracker(Struct):
         return angle - profile.steering.offset
 
     def speed_command(
-        self, route: Route, target: float, to_go: float, steering: float, ctx: TrackerInput
+        self, route: Route, target: float, to_go: float, steering: SteeringAngles, ctx: TrackerInput
     ) -> float:
         """Advance the phase, and return the signed speed command: zero unless it is running."""
         running, direction = self.phase == "running", self.direction
@@ -381,13 +319,13 @@ class PathTracker(Struct):
         self.pose = estimate.east, estimate.north, estimate.yaw
         if not estimate.has_heading:
             self.pose, self.detour = self._assumed_pose(curve, ctx), None
-        axle = self._axle(self.pose, ctx)
+        axle = self.axle_pose(self.pose, ctx)
         if self.phase == "aiming":  # it was placed by its antenna, or by the other axle
             for _ in range(4):
                 self.distance = curve.match(*axle[:2], self.distance).distance
         return axle
 
-    def _axle(self, pose: Pose, ctx: TrackerInput) -> Pose:
+    def axle_pose(self, pose: Pose, ctx: TrackerInput) -> Pose:
         """Return the pose of the axle that is to be on the line."""
         trailer = ctx.profile.trailer if self.on_trailer else None
         return trailer_pose(pose, ctx.estimate.hitch, trailer) if trailer else pose
@@ -408,20 +346,13 @@ class PathTracker(Struct):
             return None
         slip = estimate.trailer_sideslip if self.on_trailer else estimate.sideslip
         hitched = self.on_trailer or self.direction < 0
-        drift, kinematics = self.direction * slip, Kinematics.of(ctx.profile)
-        if join := join_bend(tracking, nominal, kinematics):
-            return join
-        if kinematics.steers_rear:  # the rear wheels cancel the slip, and stand askew in a bend
-            place = np.array([tracking.match.distance])
-            allowed = kinematics.on_leg(tracking.curve, place, self.target_offset).extremes
-            if self.direction < 0:  # they lead, so the body needs no yaw offset to set off with
-                allowed = (*allowed, np.zeros(1))
-            drift = -clamp(tracking.angle, float(np.min(allowed)), float(np.max(allowed)))
-        return plan_approach(tracking, drift, nominal, hitched, ctx.profile)
+        return plan_join(tracking, self.direction * slip, nominal, hitched, ctx.profile)
 
-    def _step_phase(self, route: Route, to_go: float, steering: float, ctx: TrackerInput) -> None:
+    def _step_phase(
+        self, route: Route, to_go: float, steering: SteeringAngles, ctx: TrackerInput
+    ) -> None:
         if self.phase == "aiming":
-            self.advance_aiming(steering, ctx)
+            self.advance_aiming(steering.front, ctx, steering.rear)
         speed, onwards = abs(ctx.estimate.speed), max(self.direction * ctx.estimate.speed, 0.0)
         if self.phase == "running" and coasts_to_end(to_go, onwards, ctx.profile.drive):
             self.phase, self.speed_controller.reference = "docking", 0.0
@@ -432,37 +363,3 @@ class PathTracker(Struct):
                 self.begin_leg(route, self.leg + 1, 0.0)
                 if turn_before(route, self.leg, ctx.profile):
                     self.begin_turn(route, ctx)
-
-
-def plan_approach(
-    tracking: TrackingState, slip: float, line: LateralOffset, hitched: bool, profile: Profile
-) -> LateralOffset:
-    """Return the shortest join to `line` within a share of the steering; else the gentlest.
-
-    Joining along a curve that the machine can steer keeps the steering law's error small from the
-    first metre, so one law and one limit on the error serve for joining and following alike.
-    """
-    match, curve, lock = tracking.match, tracking.curve, profile.max_curvature
-    course = clamp(tracking.angle + slip, -MAX_JOIN_ANGLE_RAD, MAX_JOIN_ANGLE_RAD)
-    slope = (1 - match.curvature * match.lateral) * tan(course)
-    wanted, wanted_slope, _ = line.at(match.distance)
-    excess, slope = match.lateral - wanted, slope - wanted_slope
-    if abs(excess) < NEAR_M and abs(slope) < NEAR_RAD:
-        return LateralOffset(0.0)
-    # A trailer must be swung out and back as well, which takes longer and leaves less steering.
-    towed = profile.trailer if hitched else None
-    unit = max(profile.body.wheelbase_m, towed.length_m if towed else 0.0)
-    share, tried = HITCHED_SHARE if towed else LOCK_SHARE, []
-    for wheelbases in LENGTHS_IN_WHEELBASES:
-        length = wheelbases * unit
-        offset = LateralOffset(0.0, match.distance, length, excess, slope)
-        joining, steady = (
-            np.abs(path_ahead(curve, each, match.distance, length).curvature)
-            for each in (replace(offset, base=line), line)
-        )
-        allowed = np.maximum(LOCK_SHARE * lock, (steady + lock) / 2)
-        allowed = np.minimum(allowed, steady + share * lock)
-        tried.append((float((joining - allowed).max()), length, offset))
-        if tried[-1][0] <= 0:
-            return offset
-    return min(tried)[2]

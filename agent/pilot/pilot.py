@@ -3,11 +3,10 @@
 from functools import partial
 from math import inf
 
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from agent.control.lateral.play_compensation import across_play
-from agent.control.lateral.tracking import TrackingState
+from agent.control.lateral.tracking import TrackingState, rear_or_straight
 from agent.control.standstill import LEAST_COMMAND_M_S, STANDSTILL_M_S
 from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
@@ -34,6 +33,7 @@ from agent.pilot.safety.swept_outline import (
 from agent.pilot.state import PilotState
 from agent.pilot.team.peer_manager import dead_reckoning_error_m, footprint_of
 from agent.pilot.team.right_of_way.coordinator import Intent
+from agent.pilot.team.traffic import TrafficLimit
 from agent.schema.jobs import Job, maps_by_lidar, position_tolerance_of
 from agent.schema.learnt import LearntValues
 from agent.schema.orders import Answer
@@ -44,6 +44,8 @@ from agent.terrain.map.elevation_map import HeightMap
 from agent.terrain.map.lidar_mapper import NotGround
 from drivers.readings import Command
 from profiles.schema import Profile
+
+_UNHINDERED = TrafficLimit()
 
 
 class Pilot:
@@ -79,15 +81,15 @@ class Pilot:
         estimate = state.estimator.update(now, inputs.readings, state.limiter.last_command, profile)
         machine_faults = self._check_machine(inputs, estimate)
         estimate = self._reset_if_misled(now, estimate, machine_faults)
-        ctx = self._context(now, estimate, machine_faults)
+        faults = self._tolerated(machine_faults)
+        ctx = self._context(now, estimate, faults)
         answers = self._handle_orders(inputs, ctx, machine_faults)
         if inputs.orders or ctx.mode != state.state_machine.mode:  # an order may clear a peer
-            ctx = self._context(now, ctx.estimate, machine_faults)
+            faults = self._tolerated(machine_faults)
+            ctx = self._context(now, ctx.estimate, faults)
         ctx, pose = self._perceive(inputs, self._in_plane_of_job(ctx))
         ctx, tracking = self._match_path(ctx)
-        ctx = self._update_mode(
-            ctx, self._tolerated(machine_faults) | self._check_job(tracking, ctx)
-        )
+        ctx = self._update_mode(ctx, faults | self._check_job(tracking, ctx))
         ahead = state.task.path_ahead(tracking, ctx) if state.task and tracking else None
         ctx, brake_m = self._keep_clear(ahead, pose, ctx)
         wanted = self._compute_command(tracking, ahead, ctx)
@@ -114,7 +116,10 @@ class Pilot:
 
     def _tolerated(self, faults: ActiveFaults) -> ActiveFaults:
         """Return the machine's faults, less the poor reception that its job allows for."""
-        return self.state.health.reception.tolerate(faults, position_tolerance_of(self.job))
+        reception = self.state.health.reception
+        if not reception.outage:
+            return faults
+        return reception.tolerate(faults, position_tolerance_of(self.job))
 
     @property
     def _rides_outages(self) -> bool:
@@ -139,7 +144,6 @@ class Pilot:
 
     def _context(self, now: float, estimate: Estimate, faults: ActiveFaults) -> TickContext:
         state, table = self.state, self.state.peer_manager.table
-        faults = self._tolerated(faults)
         return TickContext(
             now=now,
             name=self.name,
@@ -211,7 +215,7 @@ class Pilot:
             self._height_map = select_height_map(
                 task.job, state.mapper, ctx.estimate, pose, self.profile
             )
-        return ctx._replace(height_map=self._height_map), tracking
+        return ctx._replace(height_map=self._height_map) if self._height_map else ctx, tracking
 
     def _check_job(self, tracking: TrackingState | None, ctx: TickContext) -> ActiveFaults:
         state, task = self.state, self.state.task
@@ -239,9 +243,13 @@ class Pilot:
         state_machine.update(ctx.now, faults, braked, by_person or still)
         if by_person:
             autosteer.release_steering(state_machine, was_steering)
-        ctx, deadline = ctx._replace(mode=state_machine.mode), self.state.stop_deadline
+        if ctx.mode != state_machine.mode:
+            ctx = ctx._replace(mode=state_machine.mode)
+        deadline = self.state.stop_deadline
         deadline.update(ctx)
         halting = state_machine.halting or deadline.due
+        if halting == ctx.halting and not deadline.deceleration:
+            return ctx
         return ctx._replace(halting=halting, stop_deceleration=deadline.deceleration)
 
     def _keep_clear(
@@ -276,11 +284,12 @@ class Pilot:
             )
         traffic = state.peer_manager.traffic
         limit = traffic.update(intent, "peer_deadlock" in state.state_machine.latched, ctx)
-        ctx = ctx._replace(
-            speed_cap=min(ctx.speed_cap, limit.speed_m_s),
-            free_distance_m=limit.body_m,
-            waiting_for=traffic.waiting_for,
-        )
+        if traffic.waiting_for or limit != _UNHINDERED:
+            ctx = ctx._replace(
+                speed_cap=min(ctx.speed_cap, limit.speed_m_s),
+                free_distance_m=limit.body_m,
+                waiting_for=traffic.waiting_for,
+            )
         return ctx, limit.brake_m
 
     def _compute_command(
@@ -295,10 +304,8 @@ class Pilot:
             return Command(0.0, state.limiter.last_command.steering, True)
         wanted = state.task.compute_command(tracking, ahead, ctx)
         wanted = replace(wanted, steering=across_play(wanted.steering, ctx.estimate.actuator))
-        if servo := ctx.estimate.rear_actuator:  # a law that steers only the front has it straight
-            rear = (
-                -ctx.estimate.rear_offset if wanted.rear_steering is UNSET else wanted.rear_steering
-            )
+        if servo := ctx.estimate.rear_actuator:
+            rear = rear_or_straight(wanted.rear_steering, ctx.estimate)
             wanted = replace(wanted, rear_steering=across_play(rear, servo))
         if state.task.monitor.braking_for_fence:
             least = clamp(wanted.speed, -LEAST_COMMAND_M_S, LEAST_COMMAND_M_S)

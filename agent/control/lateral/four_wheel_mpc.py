@@ -35,9 +35,9 @@ from agent.control.lateral.preview_mpc import (
     WHEEL,
     YAW_RATE,
 )
-from agent.control.lateral.tracking import TrackingState
+from agent.control.lateral.tracking import SteeringAngles, TrackingState
 from agent.estimation.estimate import Estimate
-from agent.estimation.steering_lag import ActuatorState
+from agent.estimation.steering_lag import HISTORY_TICKS, ActuatorState
 from agent.geometry.arrays import Array, clamp, cumulative, diff, wrap
 from agent.geometry.kinematics import Kinematics
 from agent.geometry.reference_path import ReferencePath
@@ -50,6 +50,7 @@ REAR_SMOOTHNESS = 2.0  # against the front's: the rear wheels move the controlle
 STATES = 11
 REAR_WHEEL, REAR_INNER, REAR_COMMAND = range(8, STATES)
 _DIFFERENCES = np.kron(np.eye(2), np.eye(FREE) - np.eye(FREE, k=-1))
+_SENT_AT = PERIOD_S * np.arange(-HISTORY_TICKS, 0)  # the past commands, oldest first
 
 
 class _Axle(NamedTuple):
@@ -69,7 +70,7 @@ def aim(
     ahead_m: float,
     estimate: Estimate,
     profile: Profile,
-) -> tuple[float, float]:
+) -> SteeringAngles:
     """Return the front and the rear command with which to set off, against the slope's slip."""
     kinematics, direction = Kinematics.of(profile), tracking.curve.direction
     angles = kinematics.angles_along(path, direction)
@@ -83,7 +84,9 @@ def aim(
         offset = -(estimate.rear_actuator.commands[0] + estimate.rear_offset + slip)
     lacking = clamp(planned - offset, min(planned, 0.0), max(planned, 0.0))
     front, rear = front + 2 * lacking * (direction > 0), rear + lacking
-    return front - slip - estimate.steering_offset, rear - slip - estimate.rear_offset
+    return SteeringAngles(
+        front - slip - estimate.steering_offset, rear - slip - estimate.rear_offset
+    )
 
 
 def steer(
@@ -92,7 +95,7 @@ def steer(
     limits: Array,
     estimate: Estimate,
     profile: Profile,
-) -> tuple[float, float]:
+) -> SteeringAngles:
     """Return the front and the rear command in rad. `limits` are the speeds planned on `path`."""
     assert estimate.rear_actuator is not None
     assert profile.rear_steering is not None
@@ -119,7 +122,7 @@ def steer(
     start = _initial_state(tracking, float(rear[0]), estimate, axles)
     rear = (rear[1:] + rear[:-1]) / 2
     front = np.arctan2(profile.body.wheelbase_m * turning + np.sin(rear), np.cos(rear))
-    front = front.clip(-profile.steering.max_angle, profile.steering.max_angle)
+    front = np.minimum(np.maximum(front, -profile.steering.max_angle), profile.steering.max_angle)
     rates = preview_mpc.dynamics(steps, speeds, travel, tracking, chords, estimate, profile)
     rates = _add_rear_axle(rates, steps, speeds, front, rear, estimate, axles[1])
 
@@ -137,7 +140,7 @@ def steer(
         for wheel, axle in zip((WHEEL, REAR_WHEEL), axles, strict=True)
     ]
     plan = _solve(np.concatenate(errors), smoothness, issued, axles, np.concatenate(swings))
-    return float(plan[0]) - axles[0].lead, float(plan[FREE]) - axles[1].lead
+    return SteeringAngles(plan.item(0) - axles[0].lead, plan.item(FREE) - axles[1].lead)
 
 
 def _initial_state(
@@ -149,7 +152,7 @@ def _initial_state(
         wrap(tracking.heading_error + planned_rear),
     )
     state[LOAD] = tracking.curve.direction * estimate.lateral_load
-    state[YAW_RATE], state[ONE] = estimate.yaw_rate, 1.0
+    state[YAW_RATE] = estimate.yaw_rate
     for wheel, inner, axle in ((WHEEL, INNER, axles[0]), (REAR_WHEEL, REAR_INNER, axles[1])):
         state[wheel] = axle.actuator.angle + axle.offset
         state[inner] = axle.actuator.inner + axle.offset
@@ -192,22 +195,16 @@ def _predict(
     Column 0 is the motion with every free command at zero; the others, each command's effect.
     The axles' dead times differ, so each servo is given its mean delayed command over a step.
     """
-    inputs = np.zeros((len(transitions), 2, 1 + 2 * FREE))
-    for index, axle in enumerate(axles):
+    states, durations = np.zeros((len(times), STATES, 1 + 2 * FREE)), diff(times)[:, None]
+    states[0, :, 0], states[:, ONE, 0] = start, 1.0
+    for axle, row, first in ((axles[0], COMMAND, 1), (axles[1], REAR_COMMAND, 1 + FREE)):
         sent = np.array(axle.actuator.commands[::-1]) + axle.lead
-        edges = np.concatenate([PERIOD_S * np.arange(-len(sent), 0), issued, [np.inf]])
-        edges += axle.actuator.dead_time
+        edges = np.concatenate([_SENT_AT, issued, [np.inf]]) + axle.actuator.dead_time
         acted = diff(np.minimum(np.maximum(times[:, None], edges[:-1]), edges[1:]))
-        shares = acted / diff(times)[:, None]
-        inputs[:, index, 0] = shares[:, : len(sent)] @ sent
-        inputs[:, index, 1 + index * FREE : 1 + (index + 1) * FREE] = shares[:, len(sent) :]
-    # The commands' own rows stay zero in the states.
-    forced = transitions[:, :, [COMMAND, REAR_COMMAND]] @ inputs
-    forced[:, [COMMAND, REAR_COMMAND]] = 0.0
-    states = np.zeros((len(times), STATES, 1 + 2 * FREE))
-    states[0, :, 0], states[1:] = start, forced
-    for transition, before, after in zip(transitions, states, states[1:], strict=False):
-        after += transition.dot(before)
+        shares = acted / durations
+        states[:-1, row, 0] = shares[:, : len(sent)].dot(sent)
+        states[:-1, row, first : first + FREE] = shares[:, len(sent) :]
+    preview_mpc.run_model(transitions, states, slice(LATERAL, REAR_COMMAND))
     return states
 
 
@@ -220,7 +217,7 @@ def _solve(
     last = np.zeros(2 * FREE)
     last[::FREE] = [axle.actuator.commands[0] + axle.lead for axle in axles]
     lead, lock = np.array([(a.lead, a.limits.max_angle) for a in axles]).repeat(FREE, axis=0).T
-    products, effort = errors.T @ errors, (_DIFFERENCES.T * weights) @ _DIFFERENCES
+    products, effort = errors.T.dot(errors), (_DIFFERENCES.T * weights).dot(_DIFFERENCES)
     for _ in range(MAX_SOFTENINGS):
         hessian = products[1:, 1:] + smoothness * effort
         target = smoothness * weights * last - products[1:, 0]

@@ -56,7 +56,7 @@ class AutosteerTask(FollowPathTask, kw_only=True):
             tracker.phase = "finished"
             return Command(0.0, ctx.estimate.steering, False)
         speeds = np.full_like(path.travel, speed)
-        steering = tracker.steering_command(tracking, path, towed, speeds, ctx)
+        steering = tracker.steering_command(tracking, path, towed, speeds, ctx).front
         switching = self._switch(lambda seconds: speed * seconds, ctx)  # the driver keeps the speed
         return Command(speed, steering, True, switching.on)
 

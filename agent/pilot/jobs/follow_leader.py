@@ -13,6 +13,7 @@ from agent.geometry.curve import COURSE, CURVATURE
 from agent.geometry.reference_path import LateralOffset
 from agent.geometry.route_matching import closest_approaches, nearest_matches
 from agent.pilot.context import TickContext
+from agent.pilot.jobs.joining import start_refusal
 from agent.pilot.jobs.path_task import CATCH_UP_MARGIN_M_S, PathTask
 from agent.pilot.jobs.terrain.obstacle_avoidance import ObstacleAvoidance
 from agent.pilot.safety.faults import ActiveFaults, fault_report
@@ -167,7 +168,7 @@ class FollowLeaderTask(PathTask, kw_only=True):
         estimate = ctx.estimate
         matches = closest_approaches(route, 0, (estimate.east, estimate.north), self.job.offset_m)
         start = nearest_matches(matches, estimate.yaw if estimate.has_heading else None)[-1]
-        if refusal := self.tracker.start_refusal(route, start, ctx):
+        if refusal := start_refusal(self.tracker, route, start, ctx):
             self.faults = {"trail_out_of_reach": refusal.split(". ")[0].lower()}
         else:
             self.joined_route = route

@@ -1,5 +1,6 @@
 """The job of following a path from a file, alone, as a leader or in a slot behind one."""
 
+from functools import lru_cache
 from math import inf
 from typing import Self
 
@@ -11,14 +12,20 @@ from agent.control.lateral.tracking import TrackingState
 from agent.control.longitudinal.speed import SpeedRamp, default_ramp
 from agent.control.path_tracker import MAX_CREEP_M, PathTracker
 from agent.geometry.arrays import Array
-from agent.geometry.curve import Curve
+from agent.geometry.curve import Curve, FrenetPoint
 from agent.geometry.geodesy import to_plane
 from agent.geometry.reference_path import LateralOffset, ReferencePath
 from agent.geometry.trailer_kinematics import TrailerPath
 from agent.pilot.context import TickContext
 from agent.pilot.jobs import implement_switch
 from agent.pilot.jobs.implement_switch import ImplementSwitch, Switching
-from agent.pilot.jobs.joining import SAME_PLACE_M, describe_join, left_out_m, may_approach
+from agent.pilot.jobs.joining import (
+    SAME_PLACE_M,
+    describe_join,
+    find_start,
+    left_out_m,
+    may_approach,
+)
 from agent.pilot.jobs.path_task import PathTask
 from agent.pilot.jobs.presumed_heading import PresumedHeading, roll_on_m
 from agent.pilot.jobs.terrain.obstacle_avoidance import ObstacleAvoidance
@@ -31,7 +38,7 @@ from agent.pilot.team.formation import FormationController
 from agent.pilot.team.gap_controller import LeaderState
 from agent.pilot.team.right_of_way.own_envelope import PlannedRoute
 from agent.schema.jobs import FollowJob, Progress
-from agent.schema.route import Route
+from agent.schema.route import Origin, Route
 from agent.schema.status import JobReport
 from agent.schema.tick import Event
 from drivers.readings import Command
@@ -122,7 +129,7 @@ class FollowPathTask(PathTask, kw_only=True):
     def locate(self, ctx: TickContext, resuming: bool) -> PathTracker | str:
         """Return a tracker from where the machine stands on the job's path, or why it does not."""
         self.tracker.start_margin_m = self.job.corridor_m if self._mapped and resuming else 0.0
-        start = self.tracker.find_start(self.job.route, ctx, resuming)
+        start = find_start(self.tracker, self.job.route, ctx, resuming)
         return (
             start if isinstance(start, str) else self.tracker.placed_at(self.job.route, start, ctx)
         )
@@ -180,9 +187,11 @@ class FollowPathTask(PathTask, kw_only=True):
     def speed_caps(
         self, path: ReferencePath, towed: TrailerPath | None, ctx: TickContext
     ) -> float | Array:
+        caps = super().speed_caps(path, towed, ctx)
+        if not self.job.work:
+            return caps
         along = self.along_m - self.tracker.distance + path.distance
-        caps = implement_switch.speed_caps(self.job.work, along, ctx.profile)
-        return np.minimum(super().speed_caps(path, towed, ctx), caps)
+        return np.minimum(caps, implement_switch.speed_caps(self.job.work, along, ctx.profile))
 
     def switch_implement(
         self,
@@ -219,15 +228,13 @@ class FollowPathTask(PathTask, kw_only=True):
     def report(self) -> JobReport:
         job, switch, report = self.job, self.implement, super().report()
         progress = replace(report.progress, lined_up=self.presumed.holds)
+        along_m, unworked_m = self.along_m, 0.0
         if job.work:
             worked_to_m, skipped_m = round(switch.worked_to_m, 3), round(switch.skipped_m, 3)
             progress = replace(progress, worked_to_m=worked_to_m, skipped_m=skipped_m)
-        return replace(
-            report,
-            progress=progress,
-            unworked_m=round(switch.unworked_m(job.work, self.along_m), 2),
-            work_percent=round(100 * job.share_behind(self.along_m), 1),
-        )
+            unworked_m = round(switch.unworked_m(job.work, along_m), 2)
+        percent = round(100 * job.share_behind(along_m), 1)
+        return replace(report, progress=progress, unworked_m=unworked_m, work_percent=percent)
 
     def leader_state(self, ctx: TickContext) -> LeaderState | None:
         leader = self._leader(ctx)
@@ -252,14 +259,20 @@ class FollowPathTask(PathTask, kw_only=True):
             return None
         if footprint is None or peer.state.mode not in ("driving", "stopping"):
             return told.distance
-        point = to_plane(self.job.origin, footprint.lat, footprint.lon)
-        if not abs(sum(point)) < inf:
-            return None
-        match = Curve(self.job.route.legs[0]).match(*point, told.distance)
-        if abs(match.lateral - told.lateral) > ACROSS_TOLERANCE_M:
+        line = Curve(self.job.route.legs[0])
+        match = _match_peer(line, self.job.origin, footprint.lat, footprint.lon, told.distance)
+        if match is None or abs(match.lateral - told.lateral) > ACROSS_TOLERANCE_M:
             return None
         tolerance = ALONG_TOLERANCE_M + LENGTH_TOLERANCE_SHARE * told.distance
         return match.distance if abs(match.distance - told.distance) < tolerance else None
+
+
+@lru_cache(maxsize=1)  # the checks and the speed law of one tick ask for the same
+def _match_peer(
+    line: Curve, origin: Origin, lat: float, lon: float, near_m: float
+) -> FrenetPoint | None:
+    point = to_plane(origin, lat, lon)
+    return line.match(*point, near_m) if abs(sum(point)) < inf else None
 
 
 def work_tracker(job: FollowJob, leg: int, distance_m: float) -> PathTracker:

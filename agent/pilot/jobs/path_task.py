@@ -150,10 +150,10 @@ class PathTask(Task, kw_only=True):
             settled = formation.gap_controller.resting and ctx.estimate.speed < SETTLED_M_S
             if leader and leader.finished and settled:
                 tracker.phase = "finished"
-            speeds = limits.clip(max=max(wanted, ctx.estimate.speed))
+            speeds = np.minimum(limits, max(wanted, ctx.estimate.speed))
         else:
             wanted, ramp = formation.leader_speed(tracker, path, limits, ctx)
-            speeds = limits.clip(max=max(ramp.cap, abs(ctx.estimate.speed)))
+            speeds = np.minimum(limits, max(ramp.cap, abs(ctx.estimate.speed)))
         steering = tracker.steering_command(tracking, path, towed, speeds, ctx)
         switching = self.switch_implement(path, limits, ramp, wanted, ctx)
         ramp = ramp._replace(cap=0.0) if ramp and switching.wait else ramp
@@ -164,7 +164,7 @@ class PathTask(Task, kw_only=True):
             command = tracker.direction * LEAST_COMMAND_M_S
         formation.publish_speed_plan(tracker, path, limits, ramp, command, ctx)
         working = switching.on and bool(command)
-        return Command(command, steering, True, working, rear_steering=tracker.rear_command)
+        return Command(command, steering.front, True, working, rear_steering=steering.rear)
 
     def _turn_on_spot(
         self, turn: SpotTurn, route: Route, path: ReferencePath, ctx: TickContext
@@ -246,7 +246,7 @@ class PathTask(Task, kw_only=True):
         )
 
     def report(self) -> JobReport:
-        tracker, route = self.tracker, self.route
+        tracker, route, offset_m = self.tracker, self.route, self.tracker.target_offset
         return JobReport(
             id=self.job.id,
             name=self.job.name,
@@ -254,8 +254,8 @@ class PathTask(Task, kw_only=True):
             progress=Progress(tracker.leg, tracker.distance),
             driven_m=route.along(tracker.leg, tracker.distance) if route else 0.0,
             length_m=self.job.length,
-            lateral_error_m=tracker.direction * tracker.lateral - tracker.target_offset,
-            offset_m=tracker.target_offset,
+            lateral_error_m=tracker.direction * tracker.lateral - offset_m,
+            offset_m=offset_m,
             target_speed_m_s=tracker.direction * tracker.speed_controller.reference,
             heartbeat_s=self.job.heartbeat_s,
             tolerance_m=position_tolerance_of(self.job),

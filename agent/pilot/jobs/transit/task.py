@@ -23,7 +23,7 @@ from agent.geometry.trailer_kinematics import Pose, TrailerPath
 from agent.pilot.context import TickContext
 from agent.pilot.jobs.follow_path import FollowPathTask, work_tracker
 from agent.pilot.jobs.implement_switch import Forecast, Switching
-from agent.pilot.jobs.joining import SAME_PLACE_M, Remarks, left_out_m, may_approach
+from agent.pilot.jobs.joining import SAME_PLACE_M, Remarks, find_start, left_out_m, may_approach
 from agent.pilot.jobs.path_task import PathTask
 from agent.pilot.jobs.presumed_heading import MAX_ANGLE_RAD, PresumedHeading, is_on_line
 from agent.pilot.jobs.transit import places
@@ -225,7 +225,7 @@ class TransitTask(FollowPathTask, kw_only=True):
         if transit.route is None:
             last = _way_tracker()
             last.begin_leg(route, *place_at(route, transit.saved_m))
-        if isinstance(start := last.find_start(route, ctx, resuming=True), str):
+        if isinstance(start := find_start(last, route, ctx, resuming=True), str):
             return False
         placed = last.placed_at(route, start, ctx)
         presumed = self.presumed.at_start(route, last, placed, ctx)
