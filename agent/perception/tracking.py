@@ -82,9 +82,7 @@ class Track(Struct):
         if self.coasted and near and self.height_m < MAX_CHILD_M:
             self.lost_child = time, self.centre.real, self.centre.imag, self.height_m
         self.height_m = max(self.height_m, height_m)
-        if (
-            self.lost and not any(self.velocity) and time > self.seen_at
-        ):  # until it is measured anew
+        if self.lost and time - self.seen_at > IN_VIEW_S:  # until it is measured anew
             self._set_velocity(self.lost.mean_velocity(time, centre))
         if self.coasted or time - self.seen_at > IN_VIEW_S:
             self.history = []

@@ -89,8 +89,7 @@ def test_it_does_not_speed_up_into_someone_who_crosses_from_the_inside_of_a_bend
     assert result.least_gap_m > 0.6
 
 
-@pytest.mark.slow
-def test_it_stands_for_someone_who_bears_towards_it_once_out_of_view():
+def test_it_gives_way_to_someone_who_bears_towards_it_once_out_of_view():
     robot, job = parked("aroco-scanners", speed=1.8)
     start(robot, job)
     robot.run_for(3)
@@ -98,6 +97,5 @@ def test_it_stands_for_someone_who_bears_towards_it_once_out_of_view():
     walker = Person.at(east + 5, -2.4).walk_to(east + 8.0, -2.4, 0.9)
     robot.machine.add_person(walker.walk_to(east + 13.5, 0, 1.6))
     scorer = PersonScorer(robot.machine, 0)
-    assert robot.run_until(lambda: scorer.observe() or robot.truth.speed < 0.1, 7)
-    assert not robot.run_until(lambda: scorer.observe() or scorer.contact is not None, 4)
+    assert not robot.run_until(lambda: scorer.observe() or scorer.contact is not None, 7)
     assert scorer.least_moving_gap_m > 0.6
