@@ -18,7 +18,6 @@ from agent.link.keys import Identity, KeyFolder, Role, fingerprint
 from profiles.errors import UserError
 
 RELOAD_PERIOD_S = 0.5
-PRUNE_PERIOD_S = 0.05
 WARNING_PERIOD_S = 10.0
 HANDSHAKE_TIMEOUT_MS = 5000
 LINGER_MS = 100  # for the last replies to go out
@@ -55,7 +54,7 @@ class Authenticator:
     def listen(
         self, socket: zmq.asyncio.Socket, endpoint: str, checks_roles: bool = False
     ) -> ConnectionLimiter:
-        """Secure and bind a socket of `context`. Every allowed key can then connect to it.
+        """Secure and bind a socket of `context`, before `run`. Every allowed key can connect to it.
 
         A revocation drops all of its connections, unless the owner `checks_roles` of each message.
         """
@@ -92,10 +91,9 @@ class Authenticator:
             if self._folder:
                 group.create_task(self._serve_zap())
                 group.create_task(self._reload())
-            while True:
-                await asyncio.sleep(PRUNE_PERIOD_S)
-                for connections, _ in self._connections:
-                    connections.prune()
+            for connections, _ in self._connections:
+                group.create_task(connections.run())
+            await asyncio.Future()
 
     def close(self) -> None:
         for socket in self._listeners:

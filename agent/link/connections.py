@@ -4,6 +4,7 @@ ZeroMQ holds a multipart message until its last frame, however many come first. 
 asked how much each client has sent, and one that sends much and completes nothing is cut off.
 """
 
+import asyncio
 import socket
 import sys
 from collections.abc import Iterator
@@ -14,15 +15,17 @@ import zmq
 
 from agent.link.connect import next_event, watch_events
 
+PRUNE_PERIOD_S = 0.05
 MAX_CONNECTIONS = 64
 MAX_EVENTS_PER_READ = 500
 MAX_UNSERVED_BYTES = 1024 * 1024  # four of the largest messages
 
+_POLLIN = int(zmq.POLLIN)  # arithmetic on the flag itself runs in Python
 _BYTES_RECEIVED = slice(128, 136)  # in Linux's struct tcp_info
 
 
 class ConnectionLimiter:
-    """Limits a listener's connections. Make it before the bind; `prune` many times a second."""
+    """Limits a listener's connections. Make it before the bind."""
 
     def __init__(self, listener: "zmq.Socket[Any]", port: int) -> None:
         self.max_connections = MAX_CONNECTIONS
@@ -32,16 +35,33 @@ class ConnectionLimiter:
         self._marks: dict[int, int] = {}
         self._served: set[int] = set()
 
+    async def run(self) -> None:
+        """Prune until cancelled: many times a second, but only while there is a connection."""
+        loop, descriptor = asyncio.get_running_loop(), self._events.fileno()
+        changed = asyncio.Event()
+        while True:
+            await asyncio.sleep(PRUNE_PERIOD_S)
+            self.prune()
+            # The descriptor signals only what comes after the socket was found to be empty.
+            if not (self._marks or self._has_events()):
+                loop.add_reader(descriptor, changed.set)
+                try:
+                    await changed.wait()
+                finally:
+                    loop.remove_reader(descriptor)
+                changed.clear()
+
     def mark_served(self, descriptor: int) -> None:
         self._served.add(descriptor)
 
     def prune(self) -> None:
         """Drop the connections beyond the limit, and those that send much and complete nothing."""
         self._read_events()
-        strangers_first = sorted(self._marks, key=lambda descriptor: self._marks[descriptor] > 0)
-        unserved = [each for each in strangers_first if each not in self._served]
-        for descriptor in unserved[: max(0, len(self._marks) - self.max_connections)]:
-            self.disconnect(descriptor)
+        if (excess := len(self._marks) - self.max_connections) > 0:
+            strangers_first = sorted(self._marks, key=lambda each: self._marks[each] > 0)
+            unserved = [each for each in strangers_first if each not in self._served]
+            for descriptor in unserved[:excess]:
+                self.disconnect(descriptor)
         for descriptor, mark in list(self._marks.items()):
             received = self._received(descriptor)
             if descriptor in self._served:
@@ -65,9 +85,12 @@ class ConnectionLimiter:
     def close(self) -> None:
         self._events.close(linger=0)
 
+    def _has_events(self) -> bool:
+        return bool(int(self._events.get(zmq.EVENTS)) & _POLLIN)
+
     def _read_events(self) -> None:
         for _ in range(MAX_EVENTS_PER_READ):
-            if not self._events.poll(0):
+            if not self._has_events():
                 return
             event, descriptor = next_event(self._events)
             self._marks.pop(descriptor, None)
@@ -75,11 +98,18 @@ class ConnectionLimiter:
                 self._marks[descriptor] = 0
 
     def _received(self, descriptor: int) -> int:
-        if sys.platform == "linux":
-            with suppress(OSError), self._borrow(descriptor) as connection:
+        """Return its count of bytes. If the number is reused, `disconnect` spares its new owner."""
+        if sys.platform != "linux":
+            return 0
+        try:
+            connection = socket.SocketType(socket.AF_INET, socket.SOCK_STREAM, 0, descriptor)
+            try:
                 facts = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
-                return int.from_bytes(facts[_BYTES_RECEIVED], sys.byteorder)
-        return 0
+            finally:
+                connection.detach()
+        except OSError:
+            return 0
+        return int.from_bytes(facts[_BYTES_RECEIVED], sys.byteorder)
 
     @contextmanager
     def _borrow(self, descriptor: int) -> Iterator[socket.socket]:
