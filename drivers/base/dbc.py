@@ -3,11 +3,12 @@
 from difflib import get_close_matches
 from itertools import product
 from math import atan, atan2, copysign, cos, exp, hypot, isfinite, pi, sin, tan
-from typing import cast, get_args
+from typing import get_args
 
 from cantools.database import Database, DecodeError, EncodeError, Message
 
 from drivers.base.bus import CanFrame
+from drivers.base.message_layout import MAX_FLOAT32, MessageLayout
 from drivers.base.motors import motor_quantities, motor_scales
 from drivers.hitch import hitch_angle
 from drivers.readings import BaseState, Command, Odometry, Reading, SteeringAngle
@@ -17,7 +18,6 @@ from profiles.schema import Body, Profile
 
 _IMPOSSIBLE_M_S = 50.0
 _IMPOSSIBLE_RAD_S = 20.0
-_MAX_FLOAT32 = 3.4e38  # past it, cantools packs infinity without a word
 
 _MIN_SPEED_M_S = 0.2  # below which a yaw rate says little about an angle
 _FLAG_SILENCE_S, _FLAG_SILENCE_CYCLES = 1.5, 3  # the longer holds; many bases report once a second
@@ -90,8 +90,9 @@ class _Mean:
         self._new: dict[str, float] = {}
 
     def update(self, values: dict[str, float]) -> float | None:
-        for name in self.scales.keys() & values.keys():
-            self._new[name] = values[name] * self.scales[name]
+        for name, scale in self.scales.items():
+            if name in values:
+                self._new[name] = values[name] * scale
         if len(self._new) < len(self.scales):
             return None
         new, self._new = self._new.values(), {}
@@ -145,7 +146,7 @@ class DbcCodec:
         self._hitch = hitch if hitch and not hitch.port else None
         if self._hitch and not self._hitch.signal:
             raise UserError("trailer.sensor needs a signal or a port")
-        self._heard: dict[tuple[int, bool], Message] = {}
+        self._heard: dict[tuple[int, bool], MessageLayout] = {}
         for key, names in (
             ("speed", base.speed.signals if base.speed else ()),
             (turning_key, tuple(self._turning.scales)),
@@ -156,11 +157,12 @@ class DbcCodec:
         ):
             for name in names:
                 message = self._find(name, key)
-                self._heard[message.frame_id, message.is_extended_frame] = message
+                self._heard[message.frame_id, message.is_extended_frame] = MessageLayout(message)
         self._sent: dict[Message, dict[str, Output]] = {}
         self._encoded: tuple[Command, list[CanFrame]] | None = None
         for output in base.send:
             self._add(output)
+        self._layouts = {message: MessageLayout(message) for message in self._sent}
         self._check_outputs(profile)
         if profile.skid_steer:
             self._virtual = VirtualSteering(profile)
@@ -190,10 +192,10 @@ class DbcCodec:
             for name, each in outputs.items():
                 value = known[each.value] if isinstance(each.value, str) else each.value
                 values[name] = each.offset + each.scale * value
-            if not all(abs(value) < _MAX_FLOAT32 for value in values.values()):
+            if not all(abs(value) < MAX_FLOAT32 for value in values.values()):
                 raise ValueError(f"{message.name}: a value is too large")
             try:
-                data = message.encode(values)
+                data = self._layouts[message].encode(values)
             except (EncodeError, OverflowError) as error:
                 raise ValueError(f"{message.name}: {error}") from error
             frames.append(CanFrame(message.frame_id, data, message.is_extended_frame))
@@ -205,13 +207,12 @@ class DbcCodec:
 
     def signals(self, frame: CanFrame) -> dict[str, float]:
         """Return a frame's values by MESSAGE.SIGNAL; none if it is damaged or not mapped."""
-        if not (message := self._heard.get((frame.identifier, frame.extended))):
+        if not (layout := self._heard.get((frame.identifier, frame.extended))):
             return {}
         try:
-            signals = cast(dict[str, float], message.decode(frame.data, decode_choices=False))
+            return layout.decode(frame.data)
         except DecodeError:
             return {}
-        return {f"{message.name}.{name}": value for name, value in signals.items()}
 
     def readings(self, values: dict[str, float], time: float) -> list[Reading]:
         readings: list[Reading] = []
@@ -227,7 +228,7 @@ class DbcCodec:
             readings.append(SteeringAngle(time, self._angle(turning, time), yaw_rate, rear))
         if self._hitch and self._hitch.signal in values:
             readings.append(hitch_angle(values[self._hitch.signal], time, self._hitch))
-        return readings + self._state(values, time)
+        return readings + self._state(values, time) if self._flagged else readings
 
     def _state(self, values: dict[str, float], time: float) -> list[Reading]:
         """Return the base's state if a flag has come, or if one is overdue: that is a fault."""
@@ -265,7 +266,7 @@ class DbcCodec:
 
     def _add(self, output: Output) -> None:
         message = self._find(output.signal, "send")
-        if message in self._heard.values():
+        if any(message is layout.message for layout in self._heard.values()):
             raise UserError(f"base.send: {message.name} is also mapped as coming from the base")
         _check_scale(output.scale, f"base.send: {output.signal}")
         if not isinstance(output.value, str) and not isfinite(output.value):
