@@ -16,6 +16,7 @@ from drivers.hitch import HitchLineCodec
 from drivers.imu.receiver import ReceiverCodec
 from drivers.imu.sensor import imu_sensor
 from drivers.lidar.driver import LidarDriver, parse_address, scanner_driver
+from drivers.port_loop import in_turn
 from drivers.readings import Command, OnBytes, OnReading
 from drivers.sensor import Sensor, SensorWriter
 from drivers.udp import RelayedPort
@@ -33,7 +34,8 @@ class Devices:
     `on_bytes(channel, time, data)` taps the raw traffic on "gnss", "imu", "hitch", "can_in" and
     "can_out"; CAN is slcan text whatever the adapter. A steering board has "board_in" and
     "board_out", a second receiver "gnss_heading", and a planar scanner its `scanner_channel`.
-    Callbacks come on the loop's thread.
+    Callbacks come on the loop's thread, and readings in their order of arrival. On a PortLoop most
+    of them wait for `catch_up`.
     """
 
     def __init__(
@@ -44,7 +46,8 @@ class Devices:
         to_gnss: Sequence[SensorWriter] = (),
         to_rover: Sequence[SensorWriter] = (),
     ) -> None:
-        report, tap = _guarded(on_reading), _guarded(on_bytes or (lambda *_: None))
+        report: OnReading = partial(in_turn, _guarded(on_reading))
+        tap = _guarded(on_bytes or (lambda *_: None))
         rover = Rover(profile.gnss, report) if profile.gnss.two_receivers else None
         report = rover.report if rover else report
         gnss = Sensor("gnss", profile.gnss, partial(ReceiverCodec, profile), report, tap, to_gnss)
@@ -55,7 +58,7 @@ class Devices:
             self._sensors.append(imu_sensor(profile.imu, report, tap))
         if profile.trailer and (hitch := profile.trailer.sensor).port:
             codec = partial(HitchLineCodec, hitch)
-            self._sensors.append(Sensor("hitch", hitch, codec, report, tap))
+            self._sensors.append(Sensor("hitch", hitch, codec, report, tap, deferred=True))
         for index, scanner in enumerate(profile.all_scanners):
             if scanner.port or index == profile.mapping_scanner:  # a job may ask for that one
                 self._sensors.append(scanner_driver(profile, index, report, tap))

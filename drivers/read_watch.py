@@ -8,7 +8,6 @@ import asyncio
 import ctypes
 import os
 from collections.abc import Callable
-from contextlib import suppress
 
 _IN_ACCESS = 0x1
 _LIBC = ctypes.CDLL(None)
@@ -29,14 +28,12 @@ class ReadWatch:
             self.forget()
             asyncio.get_running_loop().add_reader(self._events, self._notice)
 
-    def forget(self) -> bool:
-        """Drop the reads so far, and return whether there were any. Call it after each own read."""
-        if self._events >= 0:
-            with suppress(BlockingIOError):
-                events = os.read(self._events, 4096)
-                # An event has four 32-bit words, of which the second says what happened.
-                return any(mask & _IN_ACCESS for mask in memoryview(events).cast("I")[1::4])
-        return False
+    def forget(self) -> bytes:
+        """Drop the events so far, and return them. Call it after each own read."""
+        try:
+            return os.read(self._events, 4096) if self._events >= 0 else b""
+        except BlockingIOError:
+            return b""
 
     def unwatch(self) -> None:
         if self._events >= 0:
@@ -50,5 +47,6 @@ class ReadWatch:
             self._events = -1
 
     def _notice(self) -> None:
-        if self.forget():
+        # An event has four 32-bit words, of which the second says what happened.
+        if any(mask & _IN_ACCESS for mask in memoryview(self.forget()).cast("I")[1::4]):
             self._on_read()

@@ -32,6 +32,8 @@ class SensorWriter(Protocol):
 
 
 class Sensor:
+    """A device on its port. It can be `deferred` if it has no writers and is never `due`."""
+
     def __init__(
         self,
         device: Device,
@@ -41,6 +43,7 @@ class Sensor:
         on_bytes: OnBytes,
         writers: Sequence[SensorWriter] = (),
         scanner: int = 0,
+        deferred: bool = False,
     ) -> None:
         if not settings.port.strip():
             raise UserError(
@@ -53,7 +56,7 @@ class Sensor:
         self.port: SerialPort | RelayedPort = (
             RelayedPort(self._receive, self._change)
             if device == "gnss" and settings.port == BOARD
-            else SerialPort(settings.port, settings.baud, self._receive, self._change)
+            else SerialPort(settings.port, settings.baud, self._receive, self._change, deferred)
         )
         self._writers, self._outbox = writers, Outbox(self.port)
         self._timer: asyncio.TimerHandle | None = None

@@ -16,6 +16,7 @@ from typing import Any, Protocol, TypeVar
 
 import serial
 
+from drivers.port_loop import PortLoop, catch_up, running_port_loop
 from drivers.read_watch import ReadWatch
 
 T = TypeVar("T")
@@ -92,11 +93,21 @@ def _hung_up(descriptor: int) -> bool:
 
 
 class SerialPort:
-    """A port that reopens itself. `on_state` gets "" when it opens, else each new problem."""
+    """A port that reopens itself. `on_state` gets "" when it opens, else each new problem.
+
+    If `deferred`, a PortLoop holds the bytes back from `on_data`, with the time of their arrival.
+    """
 
     def __init__(
-        self, path: str, baud: int, on_data: Callable[[bytes, float], None], on_state: OnText
+        self,
+        path: str,
+        baud: int,
+        on_data: Callable[[bytes, float], None],
+        on_state: OnText,
+        deferred: bool = False,
     ) -> None:
+        self._deferred = deferred
+        self._deferring: PortLoop | None = None
         self._path, self._baud = path, baud
         self._on_data, self._on_state = on_data, on_state
         self._port: serial.Serial | None = None
@@ -170,21 +181,31 @@ class SerialPort:
         with suppress(*_PORT_ERRORS, NotImplementedError):
             self._port.set_low_latency_mode(True)  # FTDI chips otherwise hold bytes for 16 ms
         self._lost.clear()
-        asyncio.get_running_loop().add_reader(self._port.fileno(), self._read, self._port.fileno())
+        descriptor = self._port.fileno()
+        self._deferring = running_port_loop() if self._deferred else None
+        if self._deferring:
+            self._deferring.ports.add_port(descriptor, self._read)
+        else:
+            asyncio.get_running_loop().add_reader(descriptor, self._read, descriptor)
         self._report("")
         return True
 
-    def _read(self, descriptor: int) -> None:
+    def _read(self, descriptor: int) -> bool:
+        """Take the bytes that have come. Return whether it has done no more than defer them."""
         try:
             data = os.read(descriptor, 4096)
         except BlockingIOError:
             data = b""
         except OSError as error:
             self._lose("unplugged" if error.errno == errno.EIO else describe(error))
-            return
+            return False
         now = time.monotonic()
         if data:
             self._others.forget()
+            if self._deferring and self._robbed_at is None:
+                return self._deferring.defer(self._on_data, data, now)
+            if self._deferring:
+                self._deferring.catch_up()
             if self._robbed_at is not None and now - self._robbed_at > _SHARED_S:
                 self._robbed_at = None
                 self._report("")
@@ -195,6 +216,7 @@ class SerialPort:
             if now - self._missed_at < _SHARED_S:
                 self._note_other_reader()
             self._missed_at = now
+        return False
 
     def _note_other_reader(self) -> None:
         """Tell of it. The port stays open, so that a stop can go out."""
@@ -210,7 +232,11 @@ class SerialPort:
         port, self._port = self._port, None
         if not port:
             return
-        asyncio.get_running_loop().remove_reader(port.fileno())
+        if self._deferring:
+            self._deferring.ports.remove_port(port.fileno())
+            self._deferring.catch_up()  # the last bytes belong in the log
+        else:
+            asyncio.get_running_loop().remove_reader(port.fileno())
         _keep_others_out(port.fileno(), False)
         self._others.unwatch()
         with suppress(*_PORT_ERRORS):
@@ -224,6 +250,7 @@ class SerialPort:
 
     def _report(self, problem: str) -> None:
         if problem != self._problem:
+            catch_up()  # a codec is replaced at each change, and must have had its bytes
             self._problem = problem
             self._on_state(problem)
 

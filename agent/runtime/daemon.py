@@ -32,6 +32,7 @@ from agent.schema.status import Status
 from agent.schema.tick import PERIOD_S, Event, Inputs, Outputs
 from drivers.devices import Devices
 from drivers.ntrip.report import NtripReport
+from drivers.port_loop import catch_up
 from drivers.readings import Command, Reading
 from profiles.loader import to_table
 from profiles.schema import Profile
@@ -180,6 +181,7 @@ class Daemon:
 
     def _tick(self) -> None:
         # Readings first: none may be stamped later than the tick that takes it.
+        catch_up()
         readings = tuple(self._readings.popleft() for _ in range(len(self._readings)))
         received = self._peers.take() if self._peers else ()
         now = time.monotonic()

@@ -29,6 +29,7 @@ from agent.runtime.systemd import SystemdNotifier
 from agent.schema.tick import Inputs, Outputs
 from drivers.devices import Devices
 from drivers.ntrip.uplink import Uplink
+from drivers.port_loop import PortLoop
 from profiles.schema import Profile
 
 GC_PERIOD_S = 10.0
@@ -93,7 +94,8 @@ def run_daemon(
             state_dir=str(state_folder),
         )
         try:
-            asyncio.run(_run_until_signal(daemon, notifier))
+            with asyncio.Runner(loop_factory=PortLoop) as runner:
+                runner.run(_run_until_signal(daemon, notifier))
         except Exception:
             log.exception("failed", message="zero speed was commanded, and the daemon ends")
             return 1

@@ -22,6 +22,7 @@ from drivers.base.hunter import HunterCodec
 from drivers.base.odrive import OdriveCodec
 from drivers.base.slcan import SlcanBus
 from drivers.base.vesc import VescCodec
+from drivers.port_loop import catch_up
 from drivers.readings import Command, OnBytes, OnReading, PortState, SendFailure
 from profiles.devices import Base
 from profiles.errors import UserError
@@ -118,6 +119,7 @@ class BaseDriver:
             self._running = False
             if self._timer:
                 self._timer.cancel()
+            catch_up()
             self._halt()
             self.bus.send(self._codec.encode(self._held))
             try:
@@ -127,6 +129,7 @@ class BaseDriver:
             await asyncio.wait([bus])
 
     def command(self, command: Command) -> None:
+        catch_up()  # what is sent depends on what the base has said
         self._reported = False
         if not self._running:
             self._fail("the base's driver is not running")
@@ -142,6 +145,10 @@ class BaseDriver:
         self._expiry = time.monotonic() + HOLD_S
         self._send(frames)
 
+    def _repeat(self) -> None:
+        catch_up()
+        self._send()
+
     def _send(self, frames: list[CanFrame] | None = None) -> None:
         """Send `frames`, or else repeat the held command, encoded anew as a handshake moves on."""
         if self._timer:
@@ -152,7 +159,7 @@ class BaseDriver:
             self._halt()
         acting = self._held.engaged if self._steers_only else self._held.moves
         delay = min(self._repeat_s, left) if acting else self._repeat_s
-        self._timer = asyncio.get_running_loop().call_later(delay, self._send)
+        self._timer = asyncio.get_running_loop().call_later(delay, self._repeat)
         self.bus.send(frames or self._codec.encode(self._held))
 
     def _halt(self) -> None:

@@ -28,11 +28,13 @@ class SlcanBus:
             )
         self._opening = f"C\rS{_RATE_CODES[settings.bitrate]}\rO\r".encode()
         self._path, self._listener = path, listener
-        self._port = SerialPort(path, settings.baud, self._receive, self._change)
+        self._port = SerialPort(path, settings.baud, self._receive, self._change, deferred=True)
         self.run, self.drain = self._port.run, self._port.drain
         self._reader = SlcanReader()
         self._opened_at = self._heard_at = self._sent_at = -inf
         self._torn = False
+        self._frames: list[CanFrame] = []  # the last that were sent, and their text
+        self._text = b""
 
     def send(self, frames: list[CanFrame]) -> None:
         now = time.monotonic()
@@ -40,7 +42,9 @@ class SlcanBus:
             if now - max(self._heard_at, self._opened_at) > _SILENCE_S:
                 self._open_channel()
             if frames:
-                self._write(to_text(frames))
+                if frames != self._frames:  # every other call is a repeat
+                    self._frames, self._text = [*frames], to_text(frames)
+                self._write(self._text)
                 self._sent_at = now
         except SendError as error:
             self._listener.on_failure(str(error))

@@ -46,7 +46,8 @@ IMU_CODECS: dict[str, Callable[[Imu], Codec]] = {
 def imu_sensor(settings: Imu, on_reading: OnReading, on_bytes: OnBytes) -> Sensor:
     make_codec = partial(IMU_CODECS[settings.protocol], settings)
     writers = [_WitMotionSetup(commands)] if (commands := setup_commands(settings)) else []
-    return Sensor("imu", settings, make_codec, on_reading, on_bytes, writers)
+    deferred = settings.protocol != "witmotion"  # which has a timer and a set-up
+    return Sensor("imu", settings, make_codec, on_reading, on_bytes, writers, deferred=deferred)
 
 
 class _WitMotionSetup:

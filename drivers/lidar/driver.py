@@ -37,7 +37,7 @@ def scanner_driver(
             f"/dev/ttyUSB0, and not {scanner.port!r}. {_ORDER}"
         )
     codec = partial(LdrobotCodec, scanner, index)
-    return Sensor("lidar", scanner, codec, on_reading, on_bytes, scanner=index)
+    return Sensor("lidar", scanner, codec, on_reading, on_bytes, scanner=index, deferred=True)
 
 
 def parse_address(text: str, key: str = "lidar") -> tuple[str, int]:
