@@ -1,4 +1,4 @@
-"""The ground that logs say was worked, as GeoJSON (docs/formats.md)."""
+"""The ground that logs say was worked, as GeoJSON (docs/implement.md)."""
 
 import json
 from array import array

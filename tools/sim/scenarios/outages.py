@@ -1,4 +1,9 @@
-"""Seeded outages of the receiver, in which the pilot's error bound is held against the truth."""
+"""Seeded outages of the receiver, in which the pilot's error bound is held against the truth.
+
+Each seed draws a sound, used or heavy machine, a speed, straights or bends, a slope, perhaps a
+slippery patch or an implement's pull, a receiver and a tolerance. The outage is float, float whose
+velocity wanders too, silence, a false fix, or float and then a false fix.
+"""
 
 from cmath import rect
 from math import exp, log, tau

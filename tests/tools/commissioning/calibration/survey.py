@@ -1,4 +1,10 @@
-"""The figures of docs/calibration.md: python -m tests.tools.calibration.survey"""
+"""Measures the accuracy of `calibrate`: python -m tests.tools.commissioning.calibration.survey
+
+It drives the course with 30 seeded machines of four kinds. Each differs from its profile by up to
+2.5° of offset, 10 % of steering gain, 0.7 to 1.7 times its lags, 4 % of odometry and 2° of IMU
+tilt, on a slope of up to 6°. These seeds were also used to develop the fits, and the simulated
+actuators are of the fitted model's kind, so the lags come out better than they would on a machine.
+"""
 
 import numpy as np
 from msgspec.structs import asdict, replace

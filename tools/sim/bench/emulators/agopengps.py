@@ -1,6 +1,15 @@
 """AgOpenGPS's boards as their firmware behaves. They share no layout or formula with the driver.
 
-docs/agopengps.md lists the sources, and the oddities that are kept.
+docs/agopengps.md names the repositories. What each file shows:
+
+- AIO_v4_Firmware.ino: the ports; corrections are cut at 512 bytes; USB is not read; when the IMU
+  is sampled.
+- Machine_USB_v5.ino and UDPComm.ino: PGN 239; the USB module's loop and its watchdog of 2.4 s; the
+  answer to a hello.
+- Autosteer_USB_v5_0.ino: the Nano's loop, switch, least speed and IMU fields; it checks no sum.
+- Autosteer.ino, zHandlers.ino and zEthernet.ino: PGN 254 and 253 on UDP; the board's address;
+  $PAOGI keeps the IMU's last pitch.
+- Machine_UDP16ch_v5.ino: the watchdog of a Nano's module on Ethernet, which takes 4.2 s.
 """
 
 import struct

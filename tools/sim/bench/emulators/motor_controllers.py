@@ -1,6 +1,10 @@
 """ODrives and VESCs as their firmware behaves. They share no layout or formula with the drivers.
 
 A speed is that of the wheel's rim in m/s, in the motor's own direction.
+
+The frames and defaults are from can_simple.cpp, axis.cpp and axis.hpp of odriverobotics/ODrive,
+odrive_enums.h of odriverobotics/ros_odrive, and comm_can.c, timeout.c, appconf_default.h and
+mcconf_default.h of vedderb/bldc.
 """
 
 import struct
