@@ -16,6 +16,7 @@ Device = Literal["gnss", "imu", "base", "hitch", "lidar", "gnss_heading"]
 Vector = tuple[float, float, float]
 Tilt = tuple[float, float]  # roll (left side up), pitch (nose down); Z-Y-X
 
+GRAVITY_M_S2 = 9.81
 DAY_S = 86400.0  # at which an epoch wraps
 MAX_FIXED_ERROR_M = 0.1  # a true RTK fixed solution states a centimetre or two
 

@@ -4,9 +4,8 @@ from math import cos, exp, sin
 
 from msgspec import Struct
 
-from drivers.readings import Inertial
+from drivers.readings import GRAVITY_M_S2, Inertial
 
-GRAVITY_M_S2 = 9.81
 VERTICAL_SMOOTHING_S = 0.5
 MAX_VERTICAL_ERROR_M_S2 = 2.5  # smoothed; beyond it the sensor is upside down, dead or misscaled
 MAX_REPEAT_S = 0.25  # of one value on the move; beyond it the axis is frozen or clipped

@@ -45,9 +45,10 @@ from agent.estimation.ekf_states import (
 from agent.estimation.kalman import Observation, kalman_update, propagate
 from agent.estimation.motion_interval import MotionInterval, MotionStep
 from agent.estimation.rest_monitor import RestMonitor
-from agent.estimation.sensor_sync import GRAVITY_M_S2, MAX_SAMPLE_GAP_S, MotionSample
+from agent.estimation.sensor_sync import MAX_SAMPLE_GAP_S, MotionSample
 from agent.estimation.tilt_monitor import TiltMonitor
 from agent.geometry.arrays import Array, clamp
+from drivers.readings import GRAVITY_M_S2
 from profiles.schema import Profile
 
 SLIP_BIAS_LENGTH_M = 4.0  # over which slip that the load does not explain fades

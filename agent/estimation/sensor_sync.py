@@ -7,12 +7,11 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from agent.estimation.accelerometer_check import GRAVITY_M_S2 as GRAVITY_M_S2
 from agent.estimation.accelerometer_check import AccelerometerCheck
 from agent.estimation.gnss_odometry import GnssOdometry
 from agent.estimation.vibration import Vibration, VibrationFilter
 from agent.geometry.kinematics import turn_slope
-from drivers.readings import Fix, Inertial, Odometry, Reading, SteeringAngle, Vector
+from drivers.readings import GRAVITY_M_S2, Fix, Inertial, Odometry, Reading, SteeringAngle, Vector
 from profiles.schema import Profile
 
 STILL_SPEED_M_S = 0.015  # of the smoothed wheel speed

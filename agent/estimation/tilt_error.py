@@ -35,8 +35,9 @@ from agent.estimation.ekf_states import (
 )
 from agent.estimation.kalman import Observation
 from agent.estimation.motion_interval import MotionInterval, MotionStep
-from agent.estimation.sensor_sync import GRAVITY_M_S2, MotionSample
+from agent.estimation.sensor_sync import MotionSample
 from agent.geometry.arrays import Array
+from drivers.readings import GRAVITY_M_S2
 
 MODEL_ERROR_SHARE = 0.25  # of the error's rate, as a walk over one second: real filters adapt
 SETTLING_WALK_PER_S, CARRIED_WALK_PER_RAD, FORCE_BIAS_WALK_PER_S = 2e-4, 2e-3, 0.007

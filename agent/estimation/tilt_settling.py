@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from agent.estimation.ekf_states import FIRST_CARRIED
 from agent.estimation.motion_interval import MotionStep
-from agent.estimation.sensor_sync import GRAVITY_M_S2, MotionSample
+from agent.estimation.sensor_sync import MotionSample
 from agent.geometry.arrays import Array
+from drivers.readings import GRAVITY_M_S2
 
 _RATES_PER_S = np.geomspace(1 / 40, 1.5, 28)
 SETTLING_PER_S = np.concatenate([[0.0], _RATES_PER_S, _RATES_PER_S])

@@ -19,6 +19,11 @@ def make_fence(rings: list[Array]) -> Fence:
     return Fence(tuple(np.ascontiguousarray(ring, dtype="<f8").tobytes() for ring in rings))
 
 
+def polygon_fence(area: shapely.Polygon) -> Fence:
+    """Return the fence whose `fence_polygon` is this."""
+    return make_fence([shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(area)])
+
+
 @lru_cache(maxsize=4)
 def fence_polygon(fence: Fence) -> shapely.Polygon:
     outer, *holes = (np.frombuffer(ring, dtype="<f8").reshape(-1, 2) for ring in fence.rings)

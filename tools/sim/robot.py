@@ -19,7 +19,7 @@ from profiles.loader import with_scanners_fitted
 from profiles.schema import Profile
 from tools.sim.models.constants import STEP_S
 from tools.sim.models.machine import STEPS_PER_TICK, SimulatedMachine
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 from tools.sim.scenarios.scenario import Scenario
 
 TICK_S = STEPS_PER_TICK * STEP_S
@@ -154,8 +154,10 @@ class SimulatedRobot(Ticking):
 
     def tick(self) -> Outputs:
         """Move for one period under the last command, then let the pilot decide."""
-        sensed = map(self.tamper, self._sense())
-        readings = (*self._injected, *(reading for reading in sensed if reading is not None))
+        sensed = self._sense()
+        if self.tamper is not _untouched:
+            sensed = filter(None, map(self.tamper, sensed))
+        readings = (*self._injected, *sensed)
         damage, job = self.machine.plant.damage, self.pilot.job
         if damage.frozen:
             self._injected = list(readings)

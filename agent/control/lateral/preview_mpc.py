@@ -21,12 +21,12 @@ from agent.control.lateral.tracking import TrackingState
 from agent.estimation.ekf_states import COMPLIANCE_RANGE
 from agent.estimation.estimate import Estimate
 from agent.estimation.pose_ekf import MIN_SLIP_LAG_S, SLIP_BIAS_LENGTH_M
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.estimation.steering_calibration import DISTURBANCE_LENGTH_M, yaw_lag
 from agent.geometry.arrays import Array, clamp, cumulative, diff, largest, smallest
 from agent.geometry.reference_path import ReferencePath
 from agent.geometry.trailer_kinematics import TrailerPath
 from agent.schema.tick import PERIOD_S
+from drivers.readings import GRAVITY_M_S2
 from profiles.schema import Profile, Trailer
 
 MIN_SPEED_M_S = 0.4

@@ -10,14 +10,13 @@ from agent.estimation.ekf_states import SCALE
 from agent.estimation.estimate import Estimate
 from agent.estimation.estimator import Estimator
 from agent.estimation.localizer import Localizer
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.geometry.arrays import clamp
 from agent.geometry.kinematics import turn_slope
 from agent.pilot.safety.faults import ActiveFaults
 from agent.pilot.safety.limiter import Limiter
 from agent.pilot.safety.rear_sign_check import RearSignCheck
 from agent.schema.tick import PERIOD_S
-from drivers.readings import Inertial
+from drivers.readings import GRAVITY_M_S2, Inertial
 from profiles.schema import Drive, Profile
 
 # A stuck gyro

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.geometry.arrays import Array, clamp
 from agent.terrain.map.elevation_map import Floats, Mask
 from agent.terrain.traversability.filters import at_samples, running_minimum, second_difference
 from agent.terrain.traversability.wheel_contact import POSE_SPACING_M, PoseGrid, WheelContact
+from drivers.readings import GRAVITY_M_S2
 from profiles.schema import Profile
 
 TILT_SHARE = 0.9  # of the profile's limits, at which the machine itself would stop

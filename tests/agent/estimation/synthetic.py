@@ -4,8 +4,8 @@ from math import radians, sin, tau
 from random import Random
 
 from agent.estimation.pose_ekf import PoseEkf
-from agent.estimation.sensor_sync import GRAVITY_M_S2, SensorSync
-from drivers.readings import Inertial, Odometry
+from agent.estimation.sensor_sync import SensorSync
+from drivers.readings import GRAVITY_M_S2, Inertial, Odometry
 
 BIAS_RAD_S = 0.003
 

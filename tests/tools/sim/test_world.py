@@ -5,7 +5,7 @@ import pytest
 from agent.schema.peers import FormationSlot, PeerState, Shape
 from profiles.errors import UserError
 from tests.agent.teaming import team_of
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 from tools.sim.models.wlan import LinkModel, LinkOutage, Wlan, parse_cut
 from tools.sim.scenarios.team import members_at
 from tools.sim.scoring.formation import traces_of

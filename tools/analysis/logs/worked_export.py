@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 import shapely
-from msgspec import Struct
 from shapely.geometry import mapping
 from shapely.geometry.polygon import orient
 
@@ -19,9 +18,10 @@ from agent.geometry.geodesy import convergence, to_plane, to_wgs84
 from agent.geometry.trailer_kinematics import axle_behind
 from agent.schema.route import Origin
 from profiles.errors import UserError, quoted
-from profiles.schema import Blade, Body, Implement, Trailer
+from profiles.schema import Implement
 from tools.analysis.logs.history import LoggedOutputs, RobotHistory
 from tools.analysis.logs.reader import RecordedTick
+from tools.analysis.map.machine_shape import MachineShape
 from tools.analysis.worked_ground import Strip, WorkedGround, area_of
 
 WORKED_FORMAT = 1
@@ -31,37 +31,19 @@ MAX_STEP_M, MAX_PAUSE_S = 2.0, 1.5  # between two ticks; the way across more is 
 MAX_REACH_M = 500_000.0  # from the first work, within which one plane serves
 
 
-class _Machine(Struct, frozen=True):
-    """The part of a logged profile that places the bar."""
-
-    body: Body
-    trailer: Trailer | None = None
-    blade: Blade | None = None
-    implement: Implement | None = None
-
-    @property
-    def stated_width_m(self) -> float | None:
-        tool = self.implement or self.blade
-        return tool.width_m if tool else None
-
-    @property
-    def own_width_m(self) -> float:
-        return self.trailer.width_m if self.trailer else 2 * self.body.outline[2]
-
-
 class WorkHistory(RobotHistory):
     """A history that also has the implement's command, the hitch angle and the machine."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self.implement, self.hitch_deg = array("b"), array("d")
-        self.machines: dict[int, _Machine] = {}  # each from its row on
+        self.machines: dict[int, MachineShape] = {}  # each from its row on
         self._files = 0
 
     def add_row(self, tick: RecordedTick, outputs: LoggedOutputs, timing: dict[str, Any]) -> None:
         if self._files != len(self.headers):
             self._files = len(self.headers)
-            machine = msgspec.convert(self.headers[-1].profile, _Machine)
+            machine = msgspec.convert(self.headers[-1].profile, MachineShape)
             if machine != next(reversed(self.machines.values()), None):
                 self.machines[len(self)] = machine
         self.implement.append(bool(outputs.command.get("implement")))
@@ -84,7 +66,7 @@ class WorkHistory(RobotHistory):
             times, on = self["time_s"][rows], np.frombuffer(self.implement, np.int8)[rows]
             lost = (np.abs(np.diff(middle)) > MAX_STEP_M) | (np.diff(times) > MAX_PAUSE_S)
             cuts = np.flatnonzero(lost | np.isin(rows[1:], self.breaks)) + 1
-            width = width_m or machine.stated_width_m or machine.own_width_m
+            width = width_m or machine.working_width
             for span in (slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(rows)])):
                 ticks, yaws = times[span], np.unwrap(heading[span])
                 for start, stop in _spells(ticks, on[span], machine.implement):
@@ -93,7 +75,7 @@ class WorkHistory(RobotHistory):
                     along = np.interp(when, ticks, middle[span])
                     yield Strip(along, np.interp(when, ticks, yaws), width)
 
-    def _bar(self, rows: Any, machine: _Machine, origin: Origin) -> tuple[Any, Array]:
+    def _bar(self, rows: Any, machine: MachineShape, origin: Origin) -> tuple[Any, Array]:
         lat, lon = self["lat"][rows], self["lon"][rows]
         east, north = to_plane(origin, lat, lon)
         if not (np.hypot(east, north) < MAX_REACH_M).all():
@@ -163,10 +145,10 @@ def export_worked(histories: Sequence[WorkHistory], width_m: float | None) -> Wo
     }
     notes = [
         f"{history.name}'s profile states no implement.width_m, so its own "
-        f"{machine.own_width_m:g} m are taken. Give the true width with --width."
+        f"{machine.working_width:g} m are taken. Give the true width with --width."
         for history in workers
         for machine in history.machines.values()
-        if not (width_m or machine.stated_width_m)
+        if not (width_m or machine.stated_width)
     ]
     return WorkedExport(json.dumps(document, ensure_ascii=False) + "\n", summary + ".", notes)
 

@@ -8,9 +8,9 @@ from msgspec import Struct
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import lfilter
 
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.estimation.steering_calibration import yaw_lag
 from agent.geometry.arrays import Array
+from drivers.readings import GRAVITY_M_S2
 from profiles.schema import Profile, Trailer
 from tools.commissioning.calibration.drive_log import STEP_S, DriveLog, InsufficientDataError, means
 from tools.commissioning.calibration.least_squares import FittedValue, Prior, blocks_of, fit

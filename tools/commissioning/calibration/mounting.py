@@ -7,9 +7,8 @@ from msgspec.structs import replace
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.geometry.arrays import Array
-from drivers.readings import Vector
+from drivers.readings import GRAVITY_M_S2, Vector
 from tools.commissioning.calibration.drive_log import STEP_S, DriveLog, InsufficientDataError, means
 from tools.commissioning.calibration.kinematics import Movement, Plane
 from tools.commissioning.calibration.least_squares import (

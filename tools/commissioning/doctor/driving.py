@@ -10,13 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.geometry.arrays import Array, cumulative
 from agent.geometry.geodesy import to_plane
 from agent.geometry.trailer_kinematics import integrate_hitch
 from agent.schema.route import Origin
 from drivers.imu.mounting import vertical
-from drivers.readings import Fix, HitchAngle, Inertial, Odometry, Reading, SteeringAngle
+from drivers.readings import (
+    GRAVITY_M_S2,
+    Fix,
+    HitchAngle,
+    Inertial,
+    Odometry,
+    Reading,
+    SteeringAngle,
+)
 from profiles.devices import Feedback
 from profiles.schema import Profile, Trailer
 from tools.commissioning.doctor.capture import Capture, Check, Result, graded

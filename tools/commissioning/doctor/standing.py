@@ -6,7 +6,6 @@ from math import acos, degrees, hypot, radians
 
 import numpy as np
 
-from agent.estimation.sensor_sync import GRAVITY_M_S2
 from agent.geometry.arrays import Array, clamp
 from agent.geometry.geodesy import to_plane
 from agent.schema.route import Origin
@@ -15,6 +14,7 @@ from drivers.gnss.codec import MessageReader
 from drivers.gnss.messages import TIME_ONLY
 from drivers.imu.mounting import Mounting, vertical
 from drivers.readings import (
+    GRAVITY_M_S2,
     MAX_FIXED_ERROR_M,
     BaseState,
     Fix,

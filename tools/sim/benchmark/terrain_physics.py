@@ -31,8 +31,8 @@ from tools.sim.models.mujoco_vehicle import (
     engine,
     random_field,
 )
-from tools.sim.models.plant import WorldPose
 from tools.sim.models.sensors import SensorModels
+from tools.sim.models.truth import WorldPose
 from tools.sim.robot import SimulatedRobot
 from tools.sim.runner import Runner
 from tools.sim.scenarios.scenario import Scenario

@@ -17,7 +17,7 @@ _MAX_TRACTION_SHARE, _MAX_WHEEL_SLIP = 0.99, 0.7
 
 def _beyond(value: float, threshold: float) -> float:
     """Return the part of a value that lies outside ±threshold."""
-    return value - clamp(value, -threshold, threshold)
+    return value - clamp(value, -threshold, threshold) if threshold else value
 
 
 class SteeringServo:
@@ -109,6 +109,7 @@ class Drivetrain:
 
     def __init__(self, profile: Profile, errors: ModelErrors) -> None:
         self._drive, self._errors = profile.drive, errors
+        self._share = 1 - exp(-STEP_S / (profile.drive.lag_s * errors.drive_lag_factor))
         self._free_steps = self._bite_steps = round(errors.drive_bite_s / STEP_S)
         self._way = 0.0  # in which it last set off
         self.rolling_back = False  # against the command, since the brake opened
@@ -139,8 +140,7 @@ class Drivetrain:
         drive = self._drive
         settled = wanted * drive.gain * self._errors.drive_gain_factor
         settled = clamp(settled, -drive.max_speed_m_s, drive.max_speed_m_s)
-        lag = drive.lag_s * self._errors.drive_lag_factor
-        change = (settled - speed) * (1 - exp(-STEP_S / lag))
+        change = (settled - speed) * self._share
         limit = drive.max_braking_m_s2 if change * speed < 0 else drive.max_acceleration_m_s2
         most = min(limit, adhesion) * STEP_S
         return speed + clamp(change, -most, most)

@@ -11,7 +11,7 @@ from agent.geometry.arrays import Array, cumulative
 from agent.geometry.geodesy import to_wgs84
 from agent.schema.route import COLUMNS, Origin, Route
 from tools.planning.fitting.waypoints import Waypoints
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 
 FIELD = Origin(lat=46.34, lon=3.44)
 _STEP_M = 0.05

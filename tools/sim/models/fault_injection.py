@@ -26,7 +26,8 @@ from drivers.readings import (
     SteeringAngle,
 )
 from profiles.errors import UserError
-from tools.sim.models.plant import Plant, PlantFaults
+from tools.sim.models.plant import Plant
+from tools.sim.models.truth import PlantFaults
 
 _JUMP_DEG = 2.0 / 111_200  # 2 m to the north
 _FORM = re.compile(r"([\w-]+)(?:@(\d{1,6}(?:\.\d*)?|\.\d+))?(?:\+(\d{1,6}(?:\.\d*)?|\.\d+))?")

@@ -32,8 +32,10 @@ class Hillside(Struct, frozen=True):
     levels_over_m: float = 20.0
 
     def height(self, east: float, north: float) -> float:
-        level = _smootherstep((east - self.levels_from_m) / self.levels_over_m)
-        return north * tan(radians(self.slope_deg)) * (1 - level)
+        height = north * tan(radians(self.slope_deg))
+        if east <= self.levels_from_m:
+            return height
+        return height * (1 - _smootherstep((east - self.levels_from_m) / self.levels_over_m))
 
     def heights(self, east: Array, north: Array) -> Array:
         if east.max() <= self.levels_from_m:
@@ -194,4 +196,7 @@ class GroundModel(Struct, frozen=True, kw_only=True):
 
     def side_pull(self, east: float, north: float) -> float:
         """Return the pull to the left on an implement here, in m/s²."""
-        return sum(each.pull_m_s2 * _share_inside(each, east, north) for each in self.pulls)
+        pull = 0.0
+        for patch in self.pulls:
+            pull += patch.pull_m_s2 * _share_inside(patch, east, north)
+        return pull

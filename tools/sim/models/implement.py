@@ -7,7 +7,8 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from tools.sim.models.constants import STEP_S
-from tools.sim.models.plant import GroundTruth, Plant
+from tools.sim.models.plant import Plant
+from tools.sim.models.truth import GroundTruth
 
 _SPACING_M, _TURN_RAD = 1.0, 0.02  # between the poses that are kept of its work
 
@@ -34,6 +35,8 @@ class SimulatedImplement:
     def step(self) -> None:
         """Switch as is due. Call it before each step of the plant."""
         wanted = self._plant.commanded.implement if self.own_wire is None else self.own_wire
+        if not (wanted or self.working or self._waited_steps):
+            return
         wanted = wanted and self._plant.obeys
         self._waited_steps = self._waited_steps + 1 if wanted != self.working else 0
         switching = self._waited_steps > self._delay_steps[self.working]

@@ -7,7 +7,8 @@ from drivers.readings import Inertial, Tilt, Vector
 from tools.sim.models.constants import GRAVITY, STEP_S
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.noise import GaussMarkov, substream
-from tools.sim.models.plant import GroundTruth, Plant
+from tools.sim.models.plant import Plant
+from tools.sim.models.truth import GroundTruth
 
 _LATENCY_S = 0.004
 _ZERO = (0.0, 0.0, 0.0)
@@ -18,8 +19,8 @@ _RPM_WANDER, _RPM_WANDER_S = 0.005, 2.0
 
 
 def _plus(first: Vector, second: Vector, factor: float = 1.0) -> Vector:
-    x, y, z = (a + factor * b for a, b in zip(first, second, strict=True))
-    return x, y, z
+    (x, y, z), (p, q, r) = first, second
+    return x + factor * p, y + factor * q, z + factor * r
 
 
 def _cross(a: Vector, b: Vector) -> Vector:
@@ -98,15 +99,17 @@ class ImuModel:
             shaken, jolted = self._engine.step(abs(truth.speed) / self._top_speed)
             rates, force = _plus(rates, shaken), _plus(force, jolted)
         roll, pitch = self._filter.step(truth, force) if self._filter else (truth.roll, truth.pitch)
-        x, y, z = (gauss(errors.gyro_factor * r, radians(errors.gyro_noise_deg_s)) for r in rates)
-        rates = _plus((x, y, z), self._gyro_bias)
+        (x, y, z), scale, noise = rates, errors.gyro_factor, radians(errors.gyro_noise_deg_s)
+        rates = gauss(scale * x, noise), gauss(scale * y, noise), gauss(scale * z, noise)
+        rates = _plus(rates, self._gyro_bias)
         noise = radians(errors.tilt_noise_deg)
         tilt = (
             gauss(roll + self._drift[0].step(), noise),
             gauss(pitch + self._drift[1].step(), noise),
         )
-        x, y, z = (gauss(each, errors.acceleration_noise_m_s2) for each in force)
-        return Inertial(truth.time + _LATENCY_S, rates, tilt, (x, y, z))
+        (x, y, z), noise = force, errors.acceleration_noise_m_s2
+        force = gauss(x, noise), gauss(y, noise), gauss(z, noise)
+        return Inertial(truth.time + _LATENCY_S, rates, tilt, force)
 
     def _specific_force(self, before: GroundTruth, truth: GroundTruth) -> Vector:
         """Return what an accelerometer feels where it is mounted, with its bias."""

@@ -13,12 +13,14 @@ from tools.sim.models.course import Course
 from tools.sim.models.fault_injection import FaultInjector
 from tools.sim.models.implement import SimulatedImplement
 from tools.sim.models.lidar import SimulatedScanner
-from tools.sim.models.plant import GroundTruth, Plant, SkidSteer
+from tools.sim.models.plant import Plant
 from tools.sim.models.ray_casting import GroundGrid
 from tools.sim.models.reception import PoorReception
 from tools.sim.models.scene import Person
 from tools.sim.models.sensors import SensorModels
+from tools.sim.models.skid_steer import SkidSteer
 from tools.sim.models.surroundings import Surroundings
+from tools.sim.models.truth import GroundTruth
 from tools.sim.scenarios.scenario import Scenario
 from tools.sim.scoring.tracking import TrackingScorer, TruthSample
 

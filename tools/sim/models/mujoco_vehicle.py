@@ -17,7 +17,8 @@ from tools.sim.models.constants import GRAVITY, STEP_S
 from tools.sim.models.ground import GroundModel, Hillside, Swell
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.obstacles import BlockObstacle, Mound, Obstacle, Ridge
-from tools.sim.models.plant import GroundTruth, Plant, WorldPose
+from tools.sim.models.plant import Plant
+from tools.sim.models.truth import GroundTruth, WorldPose
 
 CELL_M = 0.1
 LENGTH_M = 38.0  # of the path, which runs east from the origin

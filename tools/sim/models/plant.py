@@ -1,19 +1,18 @@
-"""The simulated vehicles: a single-track (bicycle) model with saturating tyres, and a skid steer.
+"""The simulated vehicle: a single-track (bicycle) model with saturating tyres.
 
-They share no code with the controller. They do share an assumption: under a light load, a tyre's
+It shares no code with the controller. They do share an assumption: under a light load, a tyre's
 slip angle is proportional to that load. Here it then saturates, and the body has inertia.
 """
 
-from math import atan, atan2, atanh, cos, exp, hypot, radians, remainder, sin, tan, tanh, tau
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from math import atan, atan2, cos, radians, sin, tan, tanh
 
-from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
 from agent.geometry.arrays import clamp
-from drivers.base.dbc import VirtualSteering
 from drivers.readings import Command, Vector
-from profiles.schema import Profile, Trailer
+from profiles.schema import Profile
 from tools.sim.models.actuators import (
     STICKS_BELOW_M_S,
     Backlash,
@@ -26,123 +25,19 @@ from tools.sim.models.actuators import (
 from tools.sim.models.constants import GRAVITY, STEP_S
 from tools.sim.models.ground import GroundModel
 from tools.sim.models.model_errors import ModelErrors
+from tools.sim.models.trailer import TrailerModel
+from tools.sim.models.truth import GroundTruth, PlantFaults, WorldPose
 
 _MIN_ROLLING_M_S = 1e-4  # a tyre at rest holds like one that rolls this slowly
 _PULLS_FULLY_FROM_M_S = 0.2
 _SHOVE_M_S = 1.2
-_TURNING_RAD_S = 0.01
 _BANK_RISES_IN_S = 2.0
-_SCRUB = 0.12  # of the turn that the wheels ask for is lost on firm ground, and more on wet
-_BODY_LAG_S = 0.08
-_BODY_LAG_SHARE = 1 - exp(-STEP_S / _BODY_LAG_S)
-_UNEQUAL_TYRES = 0.006  # rad a metre that it veers with both sides at one speed
-# On the spot it turns about a point near its centre of gravity, which wanders with the ground.
-_ON_SPOT_BELOW_M_S = 0.05
-_NO_SPEED_M_S = 0.005  # of a command
-_CENTRE_SHARE, _CENTRE_WANDER_M = 0.6, 0.015
-_CREEP_M_PER_RAD = 0.15  # downhill, times the sine of the slope
-_OF_A_LINKAGE = (
-    "steering_play_deg",
-    "steering_sensed_play_deg",
-    "steering_dead_band_deg",
-    "valve_overlap_deg",
-)
-
-
-class WorldPose(Struct, frozen=True):
-    east: float
-    north: float
-    heading: float  # anticlockwise from east
-
-
-class GroundTruth(Struct, frozen=True, kw_only=True):
-    """The ground under the middle of the rear axle, and the body above it."""
-
-    time: float
-    east: float
-    north: float
-    up: float
-    heading: float  # unwrapped
-    roll: float
-    pitch: float
-    speed: float = 0.0  # along the rear wheels
-    side_speed: float = 0.0  # across them
-    rates: Vector = (0.0, 0.0, 0.0)
-    specific_force: Vector = (0.0, 0.0, GRAVITY)
-    steering: float = 0.0  # where the front wheel really points
-    rear_slip: float = 0.0  # from the wheel's plane to its velocity's line, left positive
-    front_slip: float = 0.0
-    hitch: float = 0.0  # the trailer's heading minus the machine's
-    trailer: tuple[float, float] | None = None  # east and north of its axle
-    rolling_back: bool = False  # against its command, as it sets off on a hill
-    rear_steering: float = 0.0  # where the rear wheel really points
-
-    @property
-    def moves(self) -> bool:
-        """Whether it rolls, or turns on the spot."""
-        return bool(self.speed) or abs(self.rates[2]) > _TURNING_RAD_S
-
-    def to_world(self, point: Vector) -> Vector:
-        """East, north and up of a point given as forward, left and up on the body."""
-        forward, left, up = point
-        level_left = left * cos(self.roll) - up * sin(self.roll)
-        raised = left * sin(self.roll) + up * cos(self.roll)
-        level_forward = forward * cos(self.pitch) + raised * sin(self.pitch)
-        return (
-            self.east + level_forward * cos(self.heading) - level_left * sin(self.heading),
-            self.north + level_forward * sin(self.heading) + level_left * cos(self.heading),
-            self.up - forward * sin(self.pitch) + raised * cos(self.pitch),
-        )
-
-
-class PlantFaults(Struct, frozen=True, kw_only=True):
-    """What is wrong with a machine and its surroundings at one moment."""
-
-    steering: Literal["", "jammed", "runaway"] = ""
-    rear_steering: Literal["", "jammed", "runaway"] = ""
-    wheels: Literal["", "blocked", "spinning", "runaway"] = ""
-    bank: bool = False  # firm ground that is steeper than the profile allows
-    deaf: bool = False  # no command reaches the base
-    manual: bool = False  # a person has taken the controls, and stops
-    base_fault: bool = False
-    frozen: bool = False  # the computer stands still
-    link_cut: bool = False  # to the operator
-
-
-class _TrailerModel:
-    """A light trailer: dragged by its hitch, sliding with its tyres' load, pulling on nothing."""
-
-    def __init__(self, trailer: Trailer, start: WorldPose) -> None:
-        self._trailer, self.heading = trailer, start.heading
-        back = trailer.hitch_m + trailer.length_m
-        self.axle = start.east - back * cos(self.heading), start.north - back * sin(self.heading)
-        self._load = 0.0
-
-    def drag(self, east: float, north: float, heading: float, ground: GroundModel) -> None:
-        """Follow the machine's rear axle to this pose, one step on."""
-        trailer, (x, y) = self._trailer, self.axle
-        hitch = east - trailer.hitch_m * cos(heading), north - trailer.hitch_m * sin(heading)
-        left = -sin(self.heading), cos(self.heading)
-        rolled = hypot(hitch[0] - x, hitch[1] - y) - trailer.length_m
-        slide = -abs(rolled) * radians(ground.slip_deg_per_m_s2) * self._load / ground.grip(x, y)
-        # The axle rolls along its own line and slides across it; the drawbar then aims it anew.
-        x += rolled * left[1] + slide * left[0]
-        y += -rolled * left[0] + slide * left[1]
-        turn = remainder(atan2(hitch[1] - y, hitch[0] - x) - self.heading, tau)
-        stop = radians(trailer.max_angle_deg)
-        self.heading = min(max(self.heading + turn, heading - stop), heading + stop)
-        self.axle = (
-            hitch[0] - trailer.length_m * cos(self.heading),
-            hitch[1] - trailer.length_m * sin(self.heading),
-        )
-        rise = ground.height(x + left[0] / 2, y + left[1] / 2)
-        rise -= ground.height(x - left[0] / 2, y - left[1] / 2)
-        load = rolled * turn / STEP_S**2 + GRAVITY * rise / hypot(1, rise)
-        self._load += 0.2 * (load - self._load)
 
 
 def _turned(ahead: float, left: float, angle: float) -> tuple[float, float]:
     """Return a vector turned to the left by this angle."""
+    if not angle:
+        return ahead, left
     return ahead * cos(angle) - left * sin(angle), ahead * sin(angle) + left * cos(angle)
 
 
@@ -160,6 +55,7 @@ class Plant:
         self._servo, self._drivetrain = SteeringServo(profile, errors), Drivetrain(profile, errors)
         self._sensed_play = Backlash(errors.steering_sensed_play_deg)
         self._play = Backlash(errors.steering_play_deg)
+        self._loose = bool(errors.steering_sensed_play_deg or errors.steering_play_deg)
         self.rear_axle = RearSteering(profile, errors) if profile.rear_steering else None
         self._slack = 0.0  # the wheels' lead on the servo, within both plays
         self._spin = WheelSpin(errors, ground.friction) if errors.wheel_slip_per_m_s2 else None
@@ -169,7 +65,7 @@ class Plant:
         self._commanded_at = 0.0
         self._steps = 0
         self.sensed_steering = 0.0  # before the linkage's unseen play, offset and gain
-        self._trailer = _TrailerModel(profile.trailer, start) if profile.trailer else None
+        self._trailer = TrailerModel(profile.trailer, start) if profile.trailer else None
         self.damage = PlantFaults()
         self.shove_m = 0.0  # that it is yet to be pushed to its left
         self.wheel_speed = 0.0  # at the rim
@@ -210,8 +106,9 @@ class Plant:
         steering = self._steer(command.steering if obeyed else self._servo.angle)
         self.sensed_steering = steering
         steering = self._wheel_angle(steering)
-        rise = STEP_S / _BANK_RISES_IN_S
-        self._banked = clamp(self._banked + (rise if self.damage.bank else -rise), 0.0, 1.0)
+        if self.damage.bank or self._banked:
+            rise = STEP_S / _BANK_RISES_IN_S
+            self._banked = clamp(self._banked + (rise if self.damage.bank else -rise), 0.0, 1.0)
         grip = self._grip(old.east, old.north)
         speed = self._step_longitudinal(command.speed if obeyed else 0.0, grip)
         rear = self._steer_rear((command.rear_steering or 0.0) if obeyed else None)
@@ -300,6 +197,8 @@ class Plant:
         return atan(self.profile.steering.gain * tan(loose + self.steering_offset))
 
     def _aligning_swing(self, axle: int = 1) -> float:
+        if not self._loose:
+            return 0.0
         held_up_to = self.model_errors.steering_friction_m_s2 * self.ground.slip_deg_per_m_s2
         return aligning_swing(self._slips[axle], radians(held_up_to), self.truth.speed)
 
@@ -325,7 +224,7 @@ class Plant:
         """Return an implement's pull to the left, in m/s². The soil pulls only on what moves."""
         pull = self.model_errors.side_pull_m_s2
         pull += self.ground.side_pull(self.truth.east, self.truth.north)
-        return pull * min(abs(speed) / _PULLS_FULLY_FROM_M_S, 1.0)
+        return pull and pull * min(abs(speed) / _PULLS_FULLY_FROM_M_S, 1.0)
 
     def _step_lateral(
         self, speed: float, angles: tuple[float, float], grip: float
@@ -382,11 +281,10 @@ class Plant:
         self, east: float, north: float, heading: float, roll: float, pitch: float
     ) -> Vector:
         """Height, roll and pitch of the plane nearest the four wheels, from the last tilt."""
-        body = self.profile.body
-
-        def height(east: float, north: float) -> float:
-            return self.ground.under_wheel(east, north, heading, body.wheel_radius_m)
-
+        body, ground = self.profile.body, self.ground
+        height: Callable[[float, float], float] = ground.height
+        if ground.obstacles:
+            height = partial(ground.under_wheel, heading=heading, radius=body.wheel_radius_m)
         length, width = body.wheelbase_m * cos(pitch), body.track_m * cos(roll)
         ahead_east, ahead_north = length * cos(heading), length * sin(heading)
         left_east, left_north = -width / 2 * sin(heading), width / 2 * cos(heading)
@@ -397,70 +295,3 @@ class Plant:
         pitch = atan2(rear_left + rear_right - front_left - front_right, 2 * length)
         roll = atan2((rear_left + front_left - rear_right - front_right) * cos(pitch), 2 * width)
         return (rear_left + rear_right) / 2, roll, pitch
-
-
-class SkidSteer(Plant):
-    """Two sides of driven wheels, and no steering.
-
-    `truth.steering` is the angle that its driver works out from the two sides' speeds.
-    """
-
-    def __init__(
-        self, profile: Profile, errors: ModelErrors, ground: GroundModel, start: WorldPose
-    ) -> None:
-        no_linkage = dict.fromkeys(_OF_A_LINKAGE, 0.0)
-        super().__init__(profile, replace(errors, **no_linkage), ground, start)
-        self.steering_offset = self._wanted_turn = 0.0
-        self.wheel_turn = 0.0  # the two sides' difference in speed, over the track
-        self._virtual = VirtualSteering(profile)
-
-    def command(self, command: Command) -> None:
-        """Take a command with a steering angle, as the yaw rate that it stands for."""
-        turn = command.speed * tan(command.steering) / self.profile.body.wheelbase_m
-        self.twist(command, turn + (command.yaw_rate or 0.0))
-
-    def twist(self, command: Command, yaw_rate: float) -> None:
-        """Take a speed and a yaw rate. The command's angle is not used."""
-        super().command(command)
-        if not self.damage.deaf:
-            self._wanted_turn = yaw_rate * command.engaged
-
-    def _steer(self, wanted: float) -> float:
-        fresh = self.truth.time - self._commanded_at < self.model_errors.watchdog_s
-        wanted_turn = self._wanted_turn if fresh and not self.damage.manual else 0.0
-        if abs(self.commanded.speed) < _NO_SPEED_M_S:  # each side's motor has the dead zone
-            arm_m = self.profile.body.track_m / 2
-            wanted_turn = self._drivetrain.past_dead_zone(wanted_turn * arm_m) / arm_m
-        if self.damage.steering:  # one side's motor is stuck at its speed, or races
-            racing = self.profile.max_curvature * abs(self.wheel_speed)
-            stuck = self.wheel_turn if self.wheel_speed or wanted_turn else 0.0
-            wanted_turn = stuck if self.damage.steering == "jammed" else racing
-        if self.damage.wheels == "blocked":
-            wanted_turn = 0.0
-        self.wheel_turn += self._servo.lagged_change(wanted_turn, self.wheel_turn)
-        self._virtual.command, self._virtual.speed = self.commanded, self.wheel_speed
-        return self._virtual.angle(self.wheel_turn, self.truth.time)
-
-    def _step_lateral(
-        self, speed: float, angles: tuple[float, float], grip: float
-    ) -> tuple[float, float]:
-        old = self.truth
-        asked = self.wheel_turn * (1 - min(_SCRUB / grip, 0.5)) + _UNEQUAL_TYRES * speed
-        turn = old.rates[2] + _BODY_LAG_SHARE * (asked - old.rates[2])
-        # The tyres slip sideways under their load, and ever more as it nears their grip.
-        load = speed * turn + GRAVITY * sin(old.roll) * cos(old.pitch) - self._side_pull(speed)
-        most = self.ground.friction * GRAVITY
-        used = clamp(load / grip / most, -0.99, 0.99)
-        slip = -radians(self.ground.slip_deg_per_m_s2) * most * atanh(used)
-        sliding = abs(speed) * slip + self._slide_on_spot(speed, turn)
-        side_speed = old.side_speed + _BODY_LAG_SHARE * (sliding - old.side_speed)
-        self._slips = (slip, slip)
-        return side_speed, turn
-
-    def _slide_on_spot(self, speed: float, turn: float) -> float:
-        """Return the leftward speed of the body's middle, which it does not quite turn about."""
-        old = self.truth
-        wander = _CENTRE_WANDER_M * sin(3 * old.heading + 5 * (old.east + old.north))
-        ahead = _CENTRE_SHARE * self.profile.body.gravity_centre_ahead_m + wander
-        sliding = -turn * ahead - abs(turn) * _CREEP_M_PER_RAD * sin(old.roll)
-        return sliding * max(1 - abs(speed) / _ON_SPOT_BELOW_M_S, 0.0)

@@ -11,8 +11,9 @@ from agent.schema.route import Origin
 from drivers.readings import DAY_S, Fix, NoFix, Vector
 from tools.sim.models.constants import STEP_S
 from tools.sim.models.noise import GaussMarkov, SmoothWander, substream
-from tools.sim.models.plant import GroundTruth, Plant
+from tools.sim.models.plant import Plant
 from tools.sim.models.reception import PoorReception
+from tools.sim.models.truth import GroundTruth
 
 _FIRST_EPOCH_S = DAY_S - 20  # every run crosses the receiver's midnight
 _ALTITUDE_M = 280.0
@@ -67,18 +68,20 @@ class ReceiverModel:
     def sense(self, before: GroundTruth, truth: GroundTruth) -> Fix | NoFix | None:
         if truth.time < self._due:
             return None
-        east, north, _ = truth.to_world(self._gnss.antenna_m)
-        spell = next((each for each in self.spells if each.holds(self._due, east, north)), None)
+        antenna = truth.to_world(self._gnss.antenna_m)
+        spell = next((each for each in self.spells if each.holds(self._due, *antenna[:2])), None)
         if spell is not (self._error and self._error.spell):
             self._error = _SpellError(spell, self._sky, self._period) if spell else None
-        fix = self._measure(before, truth, self._error.step() if self._error else (0.0, 0.0, 0.0))
+        error = self._error.step() if self._error else (0.0, 0.0, 0.0)
+        fix = self._measure(before, truth, antenna, error)
         self._epochs += 1
         self._due += self._period * (1 + self._errors.gnss_clock_drift)
         return self._as_reported(fix, spell)
 
-    def _measure(self, before: GroundTruth, truth: GroundTruth, error: Vector) -> Fix:
+    def _measure(
+        self, before: GroundTruth, truth: GroundTruth, antenna: Vector, error: Vector
+    ) -> Fix:
         errors, gauss = self._errors, self._random.gauss
-        antenna = truth.to_world(self._gnss.antenna_m)
         previous = before.to_world(self._gnss.antenna_m)
         velocity = [(new - old) / STEP_S for new, old in zip(antenna, previous, strict=True)]
         since = truth.time - self._due  # epochs fall between the plant's steps

@@ -7,8 +7,10 @@ from random import Random
 from agent.schema.route import Origin
 from drivers.readings import HitchAngle, Odometry, Reading, SteeringAngle
 from tools.sim.models.imu import ImuModel
-from tools.sim.models.plant import GroundTruth, Plant, SkidSteer
+from tools.sim.models.plant import Plant
 from tools.sim.models.receiver import ReceiverModel
+from tools.sim.models.skid_steer import SkidSteer
+from tools.sim.models.truth import GroundTruth
 
 _BASE_LATENCY_S = 0.002
 _STILL_RAD_S = 0.001

@@ -7,8 +7,9 @@ import numpy as np
 
 from agent.geometry.arrays import Array
 from profiles.schema import Profile
-from tools.sim.models.plant import GroundTruth, Plant
+from tools.sim.models.plant import Plant
 from tools.sim.models.scene import Person, Scene
+from tools.sim.models.truth import GroundTruth
 
 _BODY_OVER_GRAVITY_CENTRE = 1.6  # a profile states no height
 _TRAILER_HEIGHT_M, _BLADE_HEIGHT_M, _BLADE_DEPTH_M = 1.0, 0.6, 0.1
@@ -69,8 +70,9 @@ class Surroundings:
 
     def set_off(self, time: float) -> None:
         """Start the scene's people on their ways, if this is the first motion of any machine."""
-        self.people[: len(self._scripted)] = [person.delayed(time) for person in self._scripted]
-        self._scripted = ()
+        if scripted := self._scripted:
+            self.people[: len(scripted)] = [person.delayed(time) for person in scripted]
+            self._scripted = ()
 
     def add(self, person: Person, time: float) -> int:
         """Add a person whose way starts at this time, and return their index in `people`."""

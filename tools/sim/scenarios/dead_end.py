@@ -8,15 +8,16 @@ import shapely
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from agent.geometry.fence import polygon_fence
 from agent.schema.jobs import SweepJob
 from agent.schema.sweep import Sweep
 from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.sim.models.course import FIELD
 from tools.sim.models.ground import GroundModel
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
-from tools.sim.scenarios.sweep_run import OVERLAP_M, SweepRun, echelon, fence_of, parked
+from tools.sim.scenarios.sweep_run import OVERLAP_M, SweepRun, echelon, parked
 from tools.sim.scoring.sweep import SweepScore
 
 NAME = "dead-end"
@@ -97,7 +98,7 @@ class DeadEndRun(SweepRun):
             origin=FIELD,
             members=members,
             stages=stages,
-            area=fence_of(area),
+            area=polygon_fence(area),
         )
         uniform, specs = Random(f"{seed} parking").uniform, []
         for member in members:

@@ -9,11 +9,11 @@ import numpy as np
 import shapely
 
 from agent.geometry.arrays import Array
-from agent.geometry.fence import fence_polygon, make_fence
+from agent.geometry.fence import fence_polygon, make_fence, polygon_fence
 from agent.geometry.geodesy import to_plane, to_wgs84
 from agent.schema.route import Fence, Origin
 from profiles.schema import Body, Trailer
-from tools.sim.models.plant import GroundTruth, WorldPose
+from tools.sim.models.truth import GroundTruth, WorldPose
 from tools.sim.scenarios.scenario import Scenario
 from tools.sim.scoring.proximity import boundary_clearance, rectangles
 
@@ -46,7 +46,7 @@ def start_room(scenario: Scenario) -> shapely.Polygon:
 def fence_of(area: shapely.Geometry) -> Fence:
     """Return a fence round the largest part of an area."""
     polygon = max(shapely.get_parts(shapely.simplify(area, 0.01)), key=lambda part: part.area)
-    return make_fence([shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(polygon)])
+    return polygon_fence(polygon)
 
 
 def corridor(scenario: Scenario, body: Body, clearance_m: float = 1.0) -> Fence:

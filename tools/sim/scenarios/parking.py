@@ -14,7 +14,7 @@ from profiles.errors import UserError, quoted
 from tools.planning.allocation.geometry import Shape, buffered, corners, point, vertices_of
 from tools.planning.allocation.network import RoadNetwork
 from tools.planning.plane import polygons_of
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 
 _STEP_M = 0.5
 _APRON_REACH_M = 80.0  # from where it meets a road, within which places are looked for

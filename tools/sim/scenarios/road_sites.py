@@ -16,7 +16,7 @@ from tools.planning.allocation.geometry import Shape
 from tools.planning.allocation.network import Road, RoadNetwork
 from tools.sim.models.course import FIELD
 from tools.sim.models.ground import GroundModel
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.scenario import RobotSpec
 from tools.sim.scenarios.sweep_run import parked
 

@@ -9,7 +9,7 @@ from profiles.schema import Profile
 from tools.fleet.centre.jobs import SweepSettings
 from tools.planning.allocation.network import RoadNetwork, SkippedRoad
 from tools.planning.allocation.records import Leftover
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
 from tools.sim.scenarios.centre_run import MIN_COVERAGE_PERCENT, USUAL_SETTINGS, CentreRun
 from tools.sim.scenarios.parking import park

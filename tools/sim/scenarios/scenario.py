@@ -16,9 +16,9 @@ from tools.sim.models.fault_injection import ScheduledFault
 from tools.sim.models.ground import GripPatch, GroundModel, Hillside, SidePull, Swell
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.obstacles import Obstacle
-from tools.sim.models.plant import WorldPose
 from tools.sim.models.reception import PoorReception
 from tools.sim.models.scene import Scene
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wear import with_wear
 
 _Patch = TypeVar("_Patch", GripPatch, SidePull, PoorReception)

@@ -25,9 +25,9 @@ from tools.sim.models.ground import (
 )
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.obstacles import BlockObstacle, Mound
-from tools.sim.models.plant import WorldPose
 from tools.sim.models.reception import PoorReception
 from tools.sim.models.scene import Person, Scene
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wear import HYDRAULIC, USED
 from tools.sim.scenarios.scenario import FIELD_GROUND, MapSpec, Scenario, field_with
 

@@ -8,18 +8,18 @@ import shapely
 from msgspec.structs import replace
 from shapely.geometry.base import BaseGeometry
 
-from agent.geometry.fence import fence_polygon, make_fence
+from agent.geometry.fence import fence_polygon
 from agent.pilot.safety.job_validation import check_sweep_job, require_casadi
 from agent.schema.jobs import SweepJob
 from agent.schema.orders import Start
-from agent.schema.route import Fence, Origin
+from agent.schema.route import Origin
 from agent.schema.sweep import Member, Sweep
 from agent.schema.vehicles import SweepSlot, VehicleSpec, min_gap_m
 from profiles.schema import Profile
 from tools.sim.models.course import FIELD, lay_out, straight
 from tools.sim.models.ground import GroundModel
 from tools.sim.models.model_errors import ModelErrors
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
 from tools.sim.runner import Runner
 from tools.sim.scenarios.scenario import RobotSpec, Scenario
@@ -37,10 +37,6 @@ def echelon(profile: Profile, count: int) -> tuple[Member, ...]:
     gap, pitch = min_gap_m(build, build), build.blade_width_m - OVERLAP_M
     slots = (SweepSlot(gap * index, pitch * ((count - 1) / 2 - index)) for index in range(count))
     return tuple(Member(f"r{number}", build, slot) for number, slot in enumerate(slots, 1))
-
-
-def fence_of(area: shapely.Polygon) -> Fence:
-    return make_fence([shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(area)])
 
 
 def parked(

@@ -7,7 +7,7 @@ from shapely.ops import polylabel
 
 from agent.geometry.fence import fence_polygon
 from profiles.errors import UserError, quoted
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.scenario import Scenario
 
 ASIDE_M = 12.0  # of the course's start, where it is parked if there is no fence

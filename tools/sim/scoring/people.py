@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from profiles.schema import Profile
 from tools.sim.models.machine import SimulatedMachine
-from tools.sim.models.plant import GroundTruth
 from tools.sim.models.ray_casting import Rays, box_ranges
 from tools.sim.models.scene import Person
 from tools.sim.models.surroundings import body_frame, trailer_boxes
+from tools.sim.models.truth import GroundTruth
 from tools.sim.robot import TICK_S
 
 MOVING_M_S = 0.02

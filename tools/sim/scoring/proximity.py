@@ -12,7 +12,7 @@ from agent.geometry.arrays import Array
 from agent.geometry.boxes import IMPLEMENT_DEPTH_M
 from profiles.schema import Profile
 from tools.planning.fitting.spline import Points
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 from tools.sim.scoring.tracking import TruthSample
 
 _MEASURED_AT_ONCE = 32

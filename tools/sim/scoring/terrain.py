@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from agent.geometry.fence import footprint_corners
 from profiles.schema import Profile
 from tools.sim.models.obstacles import Obstacle
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 from tools.sim.scoring.tracking import TruthSample
 
 _GRID_M = 0.05  # between the points of an outline that are tried

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from agent.geometry.arrays import Array
 from tools.sim.models.course import Course
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 
 _MOVING_M_S = 0.02
 _AT_CORNER_M = 0.4

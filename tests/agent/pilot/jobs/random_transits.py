@@ -12,7 +12,7 @@ from profiles.loader import load_profile, override
 from tests.agent.driving import ask, scenario_of, until_rest
 from tests.agent.pilot.jobs.transits import given, least_clearance, restart, saved
 from tools.sim.models.course import arc, straight
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.fences import fence_of
 from tools.sim.scoring.transit import TransitScorer
 

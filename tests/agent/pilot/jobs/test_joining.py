@@ -14,7 +14,7 @@ from profiles.loader import load_profile
 from tests.agent.driving import ask, parked, scenario_of, stays_put, until_rest
 from tests.agent.pilot.jobs.transits import given, least_clearance, moved, restart, saved
 from tools.sim.models.course import arc, straight
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.run import job_for
 from tools.sim.scenarios import fences
 

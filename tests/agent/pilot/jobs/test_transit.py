@@ -30,8 +30,8 @@ from tools.sim.models.course import straight
 from tools.sim.models.ground import GroundModel
 from tools.sim.models.model_errors import ModelErrors
 from tools.sim.models.obstacles import Mound
-from tools.sim.models.plant import WorldPose
 from tools.sim.models.scene import Person, Scene
+from tools.sim.models.truth import WorldPose
 from tools.sim.run import job_for, simulate
 from tools.sim.scenarios.fences import fence_of
 from tools.sim.scenarios.scenario import MapSpec, RobotSpec

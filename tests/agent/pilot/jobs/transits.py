@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from agent.schema.jobs import Progress
 from agent.schema.orders import Restore, Start
 from tests.agent.driving import ask, parked
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.run import job_for
 from tools.sim.scenarios import fences
 

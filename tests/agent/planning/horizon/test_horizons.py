@@ -7,6 +7,7 @@ import pytest
 import shapely
 from msgspec.structs import replace
 
+from agent.geometry.fence import polygon_fence
 from agent.planning.horizon import optimal_control
 from agent.planning.horizon.arcs import arcs_of, make_arcs
 from agent.planning.horizon.distance_field import RoundedBoxes
@@ -27,7 +28,6 @@ from agent.schema.solver import (
 from agent.schema.vehicles import SweepSlot, VehicleSpec
 from profiles.loader import load_profile
 from tools.formats.rasters.tiles import fill_tiles
-from tools.sim.scenarios.sweep_run import fence_of
 
 PLOUGH = load_profile("plough")
 BUILD = VehicleSpec.of(PLOUGH)
@@ -37,7 +37,7 @@ ECHELON = SweepSlot(0.0, 0.875), SweepSlot(5.8, -0.875)
 
 
 def solve(request, area=ROAD, ground=None):
-    return HorizonSolver(fence_of(area), ground, PLOUGH).solve(request)
+    return HorizonSolver(polygon_fence(area), ground, PLOUGH).solve(request)
 
 
 def shapes(outline, points, courses):

@@ -16,7 +16,7 @@ from tools.formats.rasters.ground import Dem, read_ground
 from tools.planning.allocation.network import Road
 from tools.planning.allocation.rough_ground import ROUGH_GROUND, rough_area, with_rough_ground
 from tools.sim.models.course import FIELD
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.airport import AirportRun
 from tools.sim.scenarios.road_sites import RoadSite
 

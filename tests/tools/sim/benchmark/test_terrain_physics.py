@@ -5,7 +5,7 @@ import pytest
 
 from tools.sim.benchmark.terrain_physics import PhysicsTrial, misses, run_trial
 from tools.sim.models.mujoco_vehicle import HeightField, MujocoVehicle, random_field
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 
 pytest.importorskip("mujoco")
 

@@ -8,7 +8,8 @@ from drivers.readings import Command
 from tools.sim.models.constants import STEP_S
 from tools.sim.models.ground import GripPatch, GroundModel, Hillside
 from tools.sim.models.model_errors import ModelErrors
-from tools.sim.models.plant import Plant, WorldPose
+from tools.sim.models.plant import Plant
+from tools.sim.models.truth import WorldPose
 
 EXACT = ModelErrors(steering_offset_deg=0, front_slip_factor=1)
 LEVEL = GroundModel()

@@ -19,9 +19,10 @@ from tools.sim.models.course import FIELD
 from tools.sim.models.ground import GroundModel, Wave
 from tools.sim.models.machine import SimulatedMachine
 from tools.sim.models.noise import SmoothWander
-from tools.sim.models.plant import Plant, WorldPose
+from tools.sim.models.plant import Plant
 from tools.sim.models.reception import PoorReception
 from tools.sim.models.sensors import SensorModels
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios import SCENARIOS
 
 QUIET = replace(

@@ -9,8 +9,9 @@ from drivers.readings import Command, Fix, Inertial, Odometry, SteeringAngle
 from tools.sim.models.course import FIELD
 from tools.sim.models.ground import GroundModel, Hillside
 from tools.sim.models.model_errors import ModelErrors
-from tools.sim.models.plant import Plant, WorldPose
+from tools.sim.models.plant import Plant
 from tools.sim.models.sensors import SensorModels
+from tools.sim.models.truth import WorldPose
 
 
 def sense(profile, seconds, speed=0.0, slope_deg=0, seed=1, **model_errors):

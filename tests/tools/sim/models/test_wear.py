@@ -13,7 +13,8 @@ from tools.sim.models.constants import GRAVITY, STEP_S
 from tools.sim.models.course import arc, lay_out, straight
 from tools.sim.models.ground import GripPatch, GroundModel, Hillside, SidePull
 from tools.sim.models.model_errors import ModelErrors
-from tools.sim.models.plant import SkidSteer, WorldPose
+from tools.sim.models.skid_steer import SkidSteer
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wear import USED, with_wear
 from tools.sim.run import job_for
 from tools.sim.scenarios.scenario import Scenario

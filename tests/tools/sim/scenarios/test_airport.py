@@ -11,7 +11,7 @@ from profiles.loader import load_profile
 from tools.cli.main import build
 from tools.planning.allocation.network import Road
 from tools.sim.families import sweeping as verb
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios import airport
 from tools.sim.scenarios.airport import AirportRun
 from tools.sim.scenarios.road_sites import RoadSite

@@ -7,7 +7,7 @@ from agent.geometry.route_check import check_route
 from profiles.loader import load_profile
 from tools.planning.fitting.route_fit import fit_route
 from tools.sim.models.course import arc, course_of, lay_out, straight
-from tools.sim.models.plant import GroundTruth
+from tools.sim.models.truth import GroundTruth
 from tools.sim.scenarios.solo import SCENARIOS
 from tools.sim.scoring.tracking import TrackingScorer
 

@@ -7,7 +7,8 @@ from math import atan, copysign, inf, tan
 
 from drivers.base.bus import CanFrame, SlcanReader, to_text
 from drivers.readings import BaseState, Command, Odometry, Reading, SteeringAngle
-from tools.sim.models.plant import Plant, SkidSteer
+from tools.sim.models.plant import Plant
+from tools.sim.models.skid_steer import SkidSteer
 
 _SETTING = re.compile(rb"[OC]|S[0-8]|")
 _LONGEST_LINE = 64

@@ -21,7 +21,7 @@ from tools.sim.bench.emulators.motor_controllers import (
     speeds_of_sides,
     units_per_m_s,
 )
-from tools.sim.models.plant import SkidSteer
+from tools.sim.models.skid_steer import SkidSteer
 
 
 class DbcBaseEmulator(SlcanAdapter):

@@ -40,7 +40,7 @@ from tools.sim.bench.emulators.motor_controllers import motor_pair
 from tools.sim.bench.emulators.receivers import MovingBaseEmulator, UnicoreEmulator
 from tools.sim.models.course import Course
 from tools.sim.models.machine import HumanDriver, SimulatedMachine
-from tools.sim.models.plant import SkidSteer
+from tools.sim.models.skid_steer import SkidSteer
 from tools.sim.scenarios.scenario import Scenario
 
 _REACTION_S = 0.7

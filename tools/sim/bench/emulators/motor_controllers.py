@@ -16,7 +16,7 @@ from drivers.readings import Command, Odometry, Reading
 from profiles.devices import Motors
 from tools.sim.bench.emulators.bases import SlcanAdapter
 from tools.sim.models.actuators import ROLLING_RESISTANCE_M_S2
-from tools.sim.models.plant import SkidSteer
+from tools.sim.models.skid_steer import SkidSteer
 
 _NO_SPEED_M_S = 1e-6
 

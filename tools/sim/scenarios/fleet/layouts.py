@@ -10,7 +10,7 @@ from random import Random
 import shapely
 from msgspec.structs import replace
 
-from agent.geometry.fence import fence_polygon
+from agent.geometry.fence import fence_polygon, polygon_fence
 from agent.schema.jobs import SweepJob, Team, TrailJob
 from agent.schema.sweep import Sweep
 from profiles.loader import load_profile, override
@@ -20,7 +20,7 @@ from tools.sim.models.model_errors import ModelErrors
 from tools.sim.run import job_for
 from tools.sim.scenarios.fleet.plan import Participant, Role
 from tools.sim.scenarios.scenario import RobotSpec, Scenario
-from tools.sim.scenarios.sweep_run import OVERLAP_M, echelon, fence_of
+from tools.sim.scenarios.sweep_run import OVERLAP_M, echelon
 from tools.sim.scoring.liveness import ground_ahead
 from tools.sim.scoring.proximity import half_width_m
 
@@ -161,7 +161,7 @@ class Site:
             origin=FIELD,
             members=members,
             stages=(stage,),
-            area=fence_of(area),
+            area=polygon_fence(area),
         )
         for member in members:
             run_up_m = 4 + member.slot.behind_m

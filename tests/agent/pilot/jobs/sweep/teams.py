@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import shapely
 
+from agent.geometry.fence import polygon_fence
 from agent.schema.jobs import SweepJob
 from agent.schema.orders import PlaceObstacles
 from agent.schema.sweep import Sweep
@@ -13,9 +14,9 @@ from profiles.loader import load_profile
 from tools.sim.models.course import FIELD
 from tools.sim.models.fault_injection import ScheduledFault
 from tools.sim.models.ground import GroundModel
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import GOOD_LINK
-from tools.sim.scenarios.sweep_run import OVERLAP_M, SweepRun, echelon, fence_of, parked
+from tools.sim.scenarios.sweep_run import OVERLAP_M, SweepRun, echelon, parked
 from tools.sim.scoring.sweep import DiscObstacle
 
 PLOUGH = load_profile("plough")
@@ -36,7 +37,7 @@ def road_job(count=1, axis=((0.0, 0.0), (30.0, 0.0)), verge=0.8, **fields):
     first, *_, before, last = (complex(*point) for point in (axis[0], *axis))
     beyond = last + room * (last - before) / abs(last - before)
     line = shapely.LineString([(first.real - room, first.imag), *axis, (beyond.real, beyond.imag)])
-    area = fence_of(line.buffer(width / 2 + verge, cap_style="flat"))
+    area = polygon_fence(line.buffer(width / 2 + verge, cap_style="flat"))
     usual = {"area": area, "stages": (Sweep(road="road", axis=axis, width_m=width),)}
     return SweepJob(id="job", name="road", origin=FIELD, members=members, **usual | fields)
 

@@ -13,8 +13,8 @@ from agent.schema.vehicles import Obstacle
 from profiles.loader import load_profile
 from tests.agent.pilot.jobs.sweep.teams import PLOUGH, road_job, sweep_of
 from tools.sim.models.ground import GroundModel
-from tools.sim.models.plant import WorldPose
 from tools.sim.models.scene import Person, Scene, post
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.sweep_run import SweepRun, parked
 from tools.sim.scoring.sweep import DiscObstacle
 

@@ -30,7 +30,7 @@ from tests.agent.pilot.jobs.sweep.teams import (
     under_way,
 )
 from tests.locations import SAMPLES
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import POOR_LINK, LinkOutage
 
 HANDOVER_S = 0.2  # each side times a cut from its own last message, while all stand

@@ -7,6 +7,7 @@ import shapely
 from msgspec.structs import replace
 
 from agent.geometry.boxes import outline_of, place_outline
+from agent.geometry.fence import polygon_fence
 from agent.geometry.geodesy import convergence, to_plane, to_wgs84
 from agent.pilot.team.right_of_way.conflicts import find_conflicts
 from agent.pilot.team.right_of_way.envelope import (
@@ -25,7 +26,6 @@ from profiles.loader import load_profile
 from profiles.schema import Implement
 from tools.planning.plane import polygons_of
 from tools.sim.models.course import FIELD
-from tools.sim.scenarios.sweep_run import fence_of
 
 TOWING = load_profile("aroco-trailer")
 OUTLINES = [
@@ -118,7 +118,7 @@ def test_an_area_of_any_size_fits_one_chunk_that_covers_it(corners, holes):
     outer = random.uniform(290, 300, corners) * np.exp(2j * np.pi * np.arange(corners) / corners)
     ponds = [shapely.box(5 * n - 100, 0, 5 * n - 97, 3).exterior for n in range(holes)]
     area = shapely.Polygon(np.column_stack([outer.real, outer.imag]), ponds)
-    told = area_of(sent(pack_area(FIELD, OUTLINES[0], fence_of(area))))
+    told = area_of(sent(pack_area(FIELD, OUTLINES[0], polygon_fence(area))))
     shapely.prepare(told)
     edge = shapely.points(shapely.get_coordinates(area))
     # It is thinned by 5 cm and told in cm.

@@ -4,6 +4,7 @@ import pytest
 import shapely
 from msgspec.structs import replace
 
+from agent.geometry.fence import polygon_fence
 from agent.schema.jobs import SweepJob, Team, TrailJob
 from agent.schema.orders import Reshape, Start
 from agent.schema.peers import FormationSlot, Shape
@@ -14,7 +15,7 @@ from tests.agent.meeting import Meeting, lane, through_origin
 from tests.agent.teaming import faults
 from tools.sim.models.course import FIELD, arc, straight
 from tools.sim.models.wlan import LinkOutage
-from tools.sim.scenarios.sweep_run import echelon, fence_of
+from tools.sim.scenarios.sweep_run import echelon
 
 
 def column(*others, length_m=50):
@@ -66,7 +67,7 @@ def sweeping(crossing):
     ]
     world = Meeting(*parked, crossing)
     stage = Sweep(road="road", axis=((-15.0, 0.0), (15.0, 0.0)), width_m=3.5)
-    area = fence_of(shapely.box(-36, -4, 30, 4))
+    area = polygon_fence(shapely.box(-36, -4, 30, 4))
     job = SweepJob(
         id="road", name="road", origin=FIELD, members=members, stages=(stage,), area=area
     )
