@@ -14,9 +14,10 @@ from agent.link.endpoints import DEFAULT_ENDPOINT, full_endpoint
 from profiles.errors import UserError, plain
 from tools.cli import options
 from tools.cli.attending import handling_signals
+from tools.cli.road_options import RobotsOption, VergeOption, WidthOption
 from tools.cli.terminal import Keyboard, ProgressLine
 from tools.sim.bench.session import BenchOptions, BenchSession, SoloSession
-from tools.sim.bench.teams import RoadsSession, TeamSession
+from tools.sim.bench.teams import OwnRoads, RoadsSession, TeamSession
 from tools.sim.scenarios.team import find_alone, find_team
 
 _DRIVER_WAITS_S = 10.0  # where there is no terminal to press Enter on
@@ -27,6 +28,9 @@ def command(
     name: Annotated[
         str, Argument(metavar="SCENARIO", help="From the list of `fieldflock sim`, or `roads`.")
     ] = "slope",
+    file: Annotated[
+        Path | None, Argument(metavar="ROADS", help="For `roads`: GeoJSON or OpenStreetMap.")
+    ] = None,
     profile: options.SimulatedMachineOption = None,
     listen: Annotated[
         str, Option(metavar="ENDPOINT", help="Where the (first) daemon listens; loopback only.")
@@ -49,8 +53,10 @@ def command(
             help="Inject a fault, timed from setting off. Repeatable; a wrong name lists them.",
         ),
     ] = None,
-    robots: options.ColumnOption = None,
+    robots: RobotsOption = None,
     wear: options.WearOption = None,
+    width: WidthOption = None,
+    verge: VergeOption = None,
 ) -> None:
     """Run real daemons on simulated vehicles, to try every command without hardware."""
     options.check_duration(duration)
@@ -60,7 +66,12 @@ def command(
     setup = BenchOptions(
         profile, full_endpoint(listen), folder, not no_daemon, by_hand, when, faults or (), _say
     )
-    session = _session(name, robots, wear or [], setup)
+    if file and name.lower() != "roads":
+        raise UserError("only `bench roads` takes a file")
+    if not file and (width, verge) != (None, None):
+        raise UserError("--width and --verge are for `bench roads FILE`")
+    roads = file and OwnRoads(file, verge, width)
+    session = _session(name, robots, wear or [], setup, roads)
     endings = [signal.SIGINT, signal.SIGTERM]  # Ctrl-C and a kill end the bench in order
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # and a hang-up, unless under nohup
         endings.append(signal.SIGHUP)
@@ -77,13 +88,15 @@ def _say(line: str) -> None:
     print(plain(line), flush=True)
 
 
-def _session(name: str, robots: int | None, wear: list[str], setup: BenchOptions) -> BenchSession:
-    if name.lower() in ("dead-end", "airport", "campaign"):
+def _session(
+    name: str, robots: int | None, wear: list[str], setup: BenchOptions, roads: OwnRoads | None
+) -> BenchSession:
+    if name.lower() in ("dead-end", "airport", "networks", "campaign"):
         raise UserError(f"{name} runs only in `fieldflock sim`. For ploughs, try `bench roads`.")
     if name.lower() == "roads":
-        if setup.by_hand or robots or wear:
-            raise UserError("--by-hand, --robots and --wear are not for `roads`")
-        return RoadsSession(setup)
+        if setup.by_hand or wear or (robots and not roads):
+            raise UserError("--by-hand, --wear and, without a file, --robots are not for `roads`")
+        return RoadsSession(setup, roads, robots)
     if team := find_team(name, robots):
         team = team.with_wear(wear)
         return TeamSession(team.all_of(setup.profile) if setup.profile else team, setup)

@@ -71,9 +71,6 @@ WearOption = Annotated[
         metavar="NAME", help="Give the machine defects: used, hydraulic, cheap-imu. Repeatable."
     ),
 ]
-ColumnOption = Annotated[
-    int | None, Option(metavar="N", help="How many drive in `column`.", show_default="5")
-]
 DemOption = Annotated[
     Path | None,
     Option(metavar="FILE", help="The ground's heights: a GeoTIFF or an ESRI ASCII grid."),

@@ -9,13 +9,13 @@ from profiles.errors import UserError, plain
 from tools.analysis.report.page import write_report
 from tools.cli.device_options import SetOption
 from tools.cli.options import (
-    ColumnOption,
     JsonOption,
     OffsetOption,
     SimulatedMachineOption,
     ToleranceOption,
     WearOption,
 )
+from tools.cli.road_options import RobotsOption, VergeOption, WidthOption
 from tools.cli.terminal import ProgressLine, show_result
 from tools.sim.families.registry import FAMILIES, SimOptions, run_scenario
 from tools.sim.scenarios.team import full_catalogue
@@ -80,13 +80,13 @@ def command(
             min=1,
             max=1_000_000,
             metavar="N",
-            help="How many seeds of a campaign, of `dead-end` or of `airport`.",
+            help="How many seeds of a campaign, `dead-end`, `airport` or `networks`.",
         ),
     ] = None,
     fleet: Annotated[
         bool, Option("--fleet", help="In `campaign`: several robots that meet, on a faulty link.")
     ] = False,
-    robots: ColumnOption = None,
+    robots: RobotsOption = None,
     loss: Annotated[
         float | None, Option(metavar="PERCENT", help="The share of a team's messages that is lost.")
     ] = None,
@@ -104,6 +104,8 @@ def command(
             help="Cut a team's WLAN: for all, for one robot, or one way. Repeatable.",
         ),
     ] = None,
+    width: WidthOption = None,
+    verge: VergeOption = None,
 ) -> None:
     """Run the pilot against simulated vehicles, faster than real time."""
     options = SimOptions(**locals())  # first, while the parameters are the only locals

@@ -89,12 +89,11 @@ def drawing(coordinates, feature=1):
     [
         (lambda features: features[1]["properties"].pop("width"), "road 'allée' has no width"),
         (setting(1, width=" "), "road 'allée' has no width"),
-        (setting(1, width="12 ft"), "road 'allée': '12 ft' is not a width"),
+        (setting(1, width="wide"), "road 'allée': 'wide' is not a width"),
         (setting(1, width=-2), "is not a width"),
         (setting(1, width=True), "is not a width"),
         (setting(1, width=float("nan")), "is not a width"),
         (setting(1, priority="high"), "road 'allée': the priority 'high'"),
-        (setting(1, name="Drive"), "2 roads are called 'drive'"),
         (setting(1, name="\x1b[2J"), "road 2: .* is not a name"),
         (setting(2, kind="hangar"), "'yard': a polygon needs"),
         (setting(3, radius=None), "'mast' has no radius"),

@@ -14,9 +14,23 @@ from shapely.geometry.base import BaseGeometry
 from agent.geometry.arrays import Array
 from tools.analysis.plots import Picture, figure
 from tools.analysis.plots.charts import Series, plot_traces
-from tools.analysis.plots.figure import COLOURS, PALE_GREY, RED, fill, to_picture
+from tools.analysis.plots.figure import (
+    BLUE,
+    COLOURS,
+    GOLD,
+    GREEN,
+    GREY,
+    PALE_GREY,
+    RED,
+    SKY,
+    fill,
+    to_picture,
+)
 
 _MISSED, _SWEPT = "#e57373", "#9fc8ae"
+_ROAD = "#c3cbd6"
+_USE_COLOURS = (GREEN, SKY, GOLD, RED, PALE_GREY)
+_MAX_NAMES = 30
 _MIN_MISS_M2 = 0.01
 _MAX_FRAMES = 15
 
@@ -39,6 +53,44 @@ class TeamMotion(Protocol):
 
 # An obstacle's name, its radius in m, and its position at a time (None while it is not there).
 Disc = tuple[str, float, Callable[[float], tuple[float, float] | None]]
+
+
+def roads_picture(
+    roads: Mapping[str, BaseGeometry],
+    drivable: BaseGeometry,
+    obstacles: BaseGeometry,
+    parked: Sequence[BaseGeometry],
+) -> Picture:
+    axes = _map_of(drivable)
+    fill(axes, drivable, PALE_GREY, "verge, run-off or apron")
+    for rank, (name, surface) in enumerate(roads.items()):
+        fill(axes, surface, _ROAD, None if rank else "road", GREY)
+        if rank < _MAX_NAMES:
+            middle = surface.representative_point()
+            axes.text(
+                middle.x, middle.y, name, fontsize=7, ha="center", va="center", parse_math=False
+            )
+    fill(axes, obstacles, RED, "obstacle")
+    fill(axes, shapely.union_all(parked), BLUE, "plough")
+    return to_picture(
+        axes, "The roads, the ground that ploughs may drive on, and where they start."
+    )
+
+
+def time_use_picture(
+    uses: Mapping[str, Sequence[str]], labels: Mapping[str, str], tick_s: float
+) -> Picture:
+    """Draw a bar for each robot, coloured by what it did at each tick."""
+    axes = figure.chart_axes("time (s)", "", 1.5 + 0.3 * len(uses))
+    for row, ticks in enumerate(uses.values()):
+        for (use, label), colour in zip(labels.items(), _USE_COLOURS, strict=True):
+            edges = np.flatnonzero(np.diff(np.array(ticks) == use, prepend=False, append=False))
+            spans = [(start, end - start) for start, end in edges.reshape(-1, 2) * tick_s]
+            axes.broken_barh(spans, (row - 0.4, 0.8), fc=colour, label=None if row else label)
+    axes.set_yticks(range(len(uses)), [*uses])
+    axes.invert_yaxis()
+    axes.margins(x=0)
+    return to_picture(axes, "What each plough did, and when.")
 
 
 def swept_picture(team: TeamMotion, roads: BaseGeometry, drivable: BaseGeometry) -> Picture:

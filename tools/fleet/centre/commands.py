@@ -1,5 +1,6 @@
 """What the operator can type while the centre runs."""
 
+from collections.abc import Callable
 from math import hypot, isfinite
 
 from agent.geometry.geodesy import to_plane
@@ -30,11 +31,10 @@ def handle_command(centre: Dispatcher, line: str) -> str:
     verb = verb.lower()
     match verb, words:
         case "close", [_, *_]:
-            centre.close(road := _road(centre, words))
-            return f"{road} is closed. Ploughs that stand on it will leave it."
+            closed = _each_road(centre, words, centre.close)
+            return f"{closed} is closed. Ploughs that stand on it will leave it."
         case "open", [_, *_]:
-            centre.reopen(road := _road(centre, words))
-            return f"{road} is open."
+            return f"{_each_road(centre, words, centre.reopen)} is open."
         case "obstacle", [name, *numbers] if len(numbers) in (3, 5):
             return _obstacle(centre, name, numbers)
         case "clear", [name]:
@@ -52,12 +52,15 @@ def handle_command(centre: Dispatcher, line: str) -> str:
     raise UserError(f"{quoted(verb)} is not a command. {suggestion(verb, COMMANDS)}")
 
 
-def _road(centre: Dispatcher, words: list[str]) -> str:
-    wanted, roads = " ".join(words), centre.network.roads
-    for name in roads:
-        if name.casefold() in (wanted.casefold(), wanted.strip("'\"").casefold()):
-            return name
-    raise UserError(f"there is no road {quoted(wanted)}. {suggestion(wanted, roads)}")
+def _each_road(centre: Dispatcher, words: list[str], act: Callable[[str], None]) -> str:
+    """Act on a road, or on all the pieces of a street, and return what to call that."""
+    wanted, network = " ".join(words), centre.network
+    if not (names := network.named(wanted) or network.named(wanted.strip("'\""))):
+        raise UserError(f"there is no road {quoted(wanted)}. {suggestion(wanted, network.roads)}")
+    for name in names:
+        act(name)
+    street = network.roads[names[0]].street
+    return names[0] if len(names) == 1 else f"{street}, in its {len(names)} pieces,"
 
 
 def _robot(centre: Dispatcher, name: str) -> str:

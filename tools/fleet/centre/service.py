@@ -1,16 +1,18 @@
 """Runs the centre in real time: asks the robots, decides, saves, and only then gives orders."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+from agent.geometry.geodesy import to_plane
 from profiles.errors import UserError
 from profiles.schema import Profile
 from tools.fleet.centre.commands import handle_command
 from tools.fleet.centre.dispatcher import Dispatcher
 from tools.fleet.centre.fleet_client import FleetClient
-from tools.fleet.centre.ledger import LedgerStore
-from tools.fleet.centre.messages import Notice
+from tools.fleet.centre.jobs import SweepSettings
+from tools.fleet.centre.ledger import Ledger, LedgerStore
+from tools.fleet.centre.messages import Notice, PolledStatus
 from tools.fleet.centre.summary import swept_percent
 from tools.fleet.formation.team_client import team_error
 from tools.fleet.waiting import ProgressDisplay
@@ -19,6 +21,8 @@ from tools.planning.allocation.network import RoadNetwork
 from tools.planning.allocation.rough_ground import rough_area, with_rough_ground
 
 PERIOD_S = 0.5
+OVERLAP_RANGE_M = (0.1, 2.0)
+SPEED_RANGE_M_S = (0.3, 15.0)
 _WORTH_OPENING_M2 = 1.0
 
 
@@ -27,6 +31,32 @@ class CentreConsole(NamedTuple):
     tell: Callable[[Notice], None]
     show: Callable[[str], None]
     attended: bool = False  # somebody is there who could open a road, or clear one
+
+
+def check_settings(settings: SweepSettings) -> SweepSettings:
+    for flag, value, (low, high) in (
+        ("--overlap", settings.overlap_m, OVERLAP_RANGE_M),
+        ("--speed", settings.speed_m_s, SPEED_RANGE_M_S),
+    ):
+        if not low <= value <= high:
+            raise UserError(f"{flag} must be from {low:g} to {high:g}, not {value:g}")
+    return settings
+
+
+def in_reach(
+    network: RoadNetwork, ledger: Ledger, reports: Mapping[str, PolledStatus]
+) -> RoadNetwork:
+    """Return the pieces in which ploughs stand; all of them, if one might stand anywhere."""
+    # A closed road stays closed if it has since been drawn in several pieces, or is out of reach.
+    ledger.closed = [*dict.fromkeys(road for name in ledger.closed for road in network.named(name))]
+    places = [network.axes[name].place(0.0) for name in ledger.closed]
+    for name, entry in ledger.robots.items():
+        pose = reports[name].status.pose if name in reports else None
+        if place := to_plane(network.origin, pose.lat, pose.lon) if pose else entry.place:
+            places.append(complex(*place))
+        elif not entry.removed:
+            return network
+    return network.in_reach_of(places)
 
 
 def serve(
@@ -132,9 +162,11 @@ def on_terrain(
         raise UserError("no robot answers, and --dem needs their profiles to judge the ground")
     smallest = min(profiles, key=lambda each: each.body.wheel_radius_m)
     ground = read_ground(dem, network, smallest, warn)
+    notes = network.notes
     network = with_rough_ground(
         network, ground, profiles, lambda share: progress.show(f"Judging the ground: {share:.0%}")
     )
+    network.notes = notes
     progress.clear()
     if area := (rough_area(network) & network.surface).area:
         warn(f"{dem.file} rules out {area:.1f} m² of the roads, as too rough or not mapped.")

@@ -56,6 +56,9 @@ class CentreSummary(Struct, frozen=True, kw_only=True):
     robots: tuple[RobotSummary, ...]
     left: tuple[Leftover, ...]  # only once nothing more can be done
     seen: tuple[SeenObstacle, ...] = ()  # by the ploughs' scanners, and not yet seen gone
+    skipped: tuple[SkippedRoad, ...] = ()  # not joined to where any plough stands
+    notes: tuple[str, ...] = ()  # on how the roads were read
+    credit: str = ""  # for the map's data
 
 
 def swept_percent(centre: Dispatcher) -> float:
@@ -93,6 +96,9 @@ def summary_of(centre: Dispatcher) -> CentreSummary:
             for name, each in centre.ledger.obstacles.items()
             if each.seen
         ),
+        skipped=network.skipped,
+        notes=network.notes.lines,
+        credit=network.notes.credit,
     )
 
 
@@ -123,7 +129,12 @@ def summary_lines(summary: CentreSummary) -> list[str]:
         lines.append(f"  {each.name}: stands at ({each.lat:.6f}, {each.lon:.6f})")
     if len(summary.seen) > _LISTED:
         lines.append(f"  and {len(summary.seen) - _LISTED} more obstacles that the ploughs saw")
-    return lines + leftover_lines(summary.left)
+    return lines + _closing_lines(summary)
+
+
+def _closing_lines(summary: CentreSummary) -> list[str]:
+    credit = [summary.credit] * bool(summary.credit)
+    return [*leftover_lines(summary.left), *skipped_lines(summary.skipped), *credit]
 
 
 def leftover_lines(left: tuple[Leftover, ...]) -> list[str]:
@@ -207,7 +218,7 @@ def forecast_lines(plan: Forecast) -> list[str]:
     lines.append(f"{plan.duration_s:6.0f} s  {plan.outcome.swept_percent:.1f} % is swept")
     unfit = [each for each in plan.outcome.robots if each.state != "ready"]
     lines += [f"Without {each.name}: {each.detail}" for each in unfit]
-    return lines + leftover_lines(plan.outcome.left)
+    return lines + _closing_lines(plan.outcome)
 
 
 def _expected_status(status: Status, task: Assignment, done: bool) -> Status:

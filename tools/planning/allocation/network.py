@@ -37,6 +37,14 @@ class Road(Struct, frozen=True):
     axis: Points
     verge_m: float = VERGE_M  # firm ground on each side, which is not swept
     run_off_m: float = VERGE_M  # and beyond each end
+    street: str = ""  # the name that it shares with others in its file
+
+
+class MapNotes(Struct, frozen=True):
+    """What its user should know of how a network was read."""
+
+    lines: tuple[str, ...] = ()
+    credit: str = ""  # that whatever is made from it must carry
 
 
 class Junction(NamedTuple):
@@ -72,8 +80,9 @@ class RoadNetwork:
         aprons: Sequence[Shape] = (),
         obstacles: Sequence[tuple[str, Shape]] = (),
         elevation: Elevation | None = None,
+        notes: MapNotes | None = None,
     ) -> None:
-        self.elevation = elevation
+        self.elevation, self.notes = elevation, notes or MapNotes()
         self.origin, self.aprons, self.obstacles = origin, tuple(aprons), tuple(obstacles)
         ranked = sorted(roads, key=lambda road: (-road.priority, -road.width_m))
         self.roads = {road.name: road for road in ranked}
@@ -105,9 +114,14 @@ class RoadNetwork:
         kept = [self.pieces[index] for index in sorted(nearest)]
         roads = [self.roads[name] for piece in kept for name in piece.roads]
         aprons = [apron for piece in kept for apron in piece.aprons]
-        near = RoadNetwork(self.origin, roads, aprons, self.obstacles, self.elevation)
+        near = RoadNetwork(self.origin, roads, aprons, self.obstacles, self.elevation, self.notes)
         near.skipped = tuple(self._skipped(n, near) for n in self.roads if n not in near.roads)
         return near
+
+    def named(self, name: str) -> list[str]:
+        """Return the road of this name, in any case, or all the pieces of such a street."""
+        wanted, roads = name.casefold(), self.roads.values()
+        return [r.name for r in roads if wanted in (r.name.casefold(), r.street.casefold() or None)]
 
     def where(self, place: complex) -> str:
         lat, lon = to_wgs84(self.origin, place.real, place.imag)

@@ -3,6 +3,7 @@
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,16 +12,21 @@ from agent.geometry.arrays import Array
 from agent.link.endpoints import split_endpoint
 from agent.pilot.safety.job_validation import require_casadi
 from agent.schema.peers import FormationSlot
+from agent.schema.route import Origin
+from agent.schema.vehicles import VehicleSpec
 from profiles.errors import UserError
 from profiles.loader import load_profile, override
 from tools.analysis.report.page import Table
+from tools.formats.roads import read_roads
 from tools.planning.allocation.geometry import union
 from tools.sim.bench.bench import Bench
 from tools.sim.bench.daemon import DaemonProcess
 from tools.sim.bench.files import new_run_folder, write_formation, write_path, write_roads
 from tools.sim.bench.session import BenchOptions, BenchSession, split_fault, with_status_frames
 from tools.sim.models.fault_injection import parse_fault
-from tools.sim.scenarios.road_sites import YARD
+from tools.sim.models.plant import WorldPose
+from tools.sim.scenarios.parking import park
+from tools.sim.scenarios.road_sites import YARD, parked_ploughs
 from tools.sim.scenarios.scenario import RobotSpec
 from tools.sim.scenarios.team import TeamMemberSpec, TeamScenario
 from tools.sim.scoring.formation import traces_of, track_of
@@ -28,6 +34,7 @@ from tools.sim.scoring.proximity import proximity
 from tools.sim.scoring.sweep import SweepTrace
 from tools.sim.scoring.tracking import TruthSample
 
+USUAL_PLOUGHS = 3
 MAX_DAEMONS = 12  # all run in real time on one computer
 
 
@@ -142,31 +149,73 @@ def _range_text(values: Array) -> str:
 class Yard(TeamScenario, frozen=True, kw_only=True):
     """A team whose members are parked where the site says, not in a formation."""
 
+    poses: tuple[WorldPose, ...]
+    origin: Origin
+
     def robot_specs(self, changes: dict[str, object] | None = None) -> list[RobotSpec]:
         profile = override(load_profile(self.members[0].profile), changes or {})
+        specs = parked_ploughs(self.poses, profile, origin=self.origin)
         return [
             replace(each, scenario=replace(each.scenario, faults=member.faults))
-            for each, member in zip(YARD.robot_specs(profile), self.members, strict=True)
+            for each, member in zip(specs, self.members, strict=True)
         ]
 
 
+class OwnRoads(NamedTuple):
+    """A user's file of roads, and the options that it is read with."""
+
+    file: Path
+    verge_m: float | None
+    width_m: float | None
+
+    @property
+    def words(self) -> list[str]:
+        """The same, as `fieldflock centre` takes it."""
+        given = {"--verge": self.verge_m, "--width": self.width_m}.items()
+        pairs = ((flag, f"{value:g}") for flag, value in given if value is not None)
+        return [str(self.file), *(word for pair in pairs for word in pair)]
+
+
 class RoadsSession(TeamSession):
-    """Ploughs parked by a small network of roads, and what their blades truly cleared."""
+    """Ploughs parked by a small yard or a user's roads, and what their blades truly cleared."""
 
     example_faults = "r2:base_fault"
 
-    def __init__(self, options: BenchOptions) -> None:
+    def __init__(
+        self, options: BenchOptions, roads: OwnRoads | None = None, count: int | None = None
+    ) -> None:
         require_casadi()
-        profile = options.profile or "plough"
-        specs = YARD.robot_specs(load_profile(profile))
-        members = tuple(TeamMemberSpec(each.name, profile) for each in specs)
-        yard = Yard(name="roads", summary=YARD.summary, stage=specs[0].scenario, members=members)
+        name = options.profile or "plough"
+        profile, network, poses, summary = (
+            load_profile(name),
+            YARD.network,
+            YARD.parked,
+            YARD.summary,
+        )
+        if roads:
+            network = read_roads(*roads)
+            poses = park(
+                network, VehicleSpec.of(profile), USUAL_PLOUGHS if count is None else count
+            )
+            network = network.in_reach_of(complex(each.east, each.north) for each in poses)
+            summary = f"ploughs are parked on {roads.file}. {network.notes.credit}".strip()
+        specs = parked_ploughs(poses, profile, origin=network.origin)
+        yard = Yard(
+            name="roads",
+            summary=summary,
+            stage=specs[0].scenario,
+            members=tuple(TeamMemberSpec(each.name, name) for each in specs),
+            poses=poses,
+            origin=network.origin,
+        )
         super().__init__(yard, options)
-        self._offered = False
+        self._roads, self._network, self._offered = roads, network, False
 
     def _write_files(self, run: Path) -> list[list[str]]:
-        roads = write_roads(self.options.folder, YARD.geojson())
-        call = ["centre", str(roads), "--state", str(run / "centre.json")]
+        roads = self._roads or OwnRoads(
+            write_roads(self.options.folder, YARD.geojson()), None, None
+        )
+        call = ["centre", *roads.words, "--state", str(run / "centre.json")]
         call += [word for endpoint in self._endpoints.values() for word in ("--robot", endpoint)]
         self._offered = True
         return [[*call, "--plan-only"], call]
@@ -187,5 +236,5 @@ class RoadsSession(TeamSession):
             times = [sample.truth.time for sample in samples]
             lowered = np.searchsorted(list(bench.switched), times) % 2 == 1
             tracks.append(SweepTrace.of(bench.machine.plant.profile, samples, lowered).swept())
-        surface = YARD.network.surface
+        surface = self._network.surface & self._network.free_ground
         return 100 * (union(tracks) & surface).area / surface.area

@@ -52,6 +52,8 @@ class SimOptions(Struct, frozen=True, kw_only=True):
     jitter: float | None
     cuts: list[str] | None
     file: Path | None = None
+    width: float | None = None
+    verge: float | None = None
 
     def profile_changes(self) -> dict[str, object]:
         changes = dict(parse_setting(setting) for setting in self.settings or ())
@@ -167,9 +169,8 @@ _DRAWS_ITS_OUTAGES = _DRAWS_ITS_FLEET._replace(
     message="outages draws its own machines and courses; it takes --runs, --seed and --json"
 )
 _NOT_FOR_ROADS = UnsupportedOptions(
-    "roads takes no --path, --speed, --offset, --fault, --fence, --runs or --cut",
+    "roads takes no --path, --offset, --fault, --fence, --runs or --cut",
     (*_OF_ONE_ROBOT, "runs", "cuts"),
-    ("speed",),
 )
 
 
@@ -197,6 +198,12 @@ FAMILIES = (
         lambda name, _: name == "roads",
         (_NOT_FOR_ROADS, _NO_WEAR),
         "Ploughs on your own roads: fieldflock sim roads FILE --robots 3",
+    ),
+    ScenarioFamily(
+        "roads:run_networks",
+        lambda name, _: name == "networks",
+        (_fixed_site("networks"), _NO_WEAR),
+        "Ploughs on seeded networks of roads: fieldflock sim networks --runs 30",
     ),
     ScenarioFamily(
         "driving:run_team",
@@ -246,6 +253,8 @@ def run_scenario(options: SimOptions, progress: SimProgress) -> SimOutcome:
         raise UserError("--fleet is for `sim campaign`")
     if options.file and name != "roads":
         raise UserError("only `sim roads` takes a file; for a path of your own, add --path")
+    if name != "roads" and (options.width, options.verge) != (None, None):
+        raise UserError("--width and --verge are for `sim roads`")
     family = next(each for each in FAMILIES if each.matches(name, options))
     if options.tolerance and family is not FAMILIES[-1]:
         raise UserError("--tolerance is for a scenario of one robot")

@@ -11,6 +11,7 @@ from agent.control.path_tracker import MAX_CREEP_M
 from agent.geometry.polyline import Vertices
 from agent.schema.vehicles import CONVOY_GAP_M, VehicleSpec
 from profiles.errors import UserError, quoted
+from tools.fleet.centre.fleet_client import MAX_ROBOTS
 from tools.planning.allocation.geometry import Shape, buffered, corners, point, vertices_of
 from tools.planning.allocation.network import RoadNetwork
 from tools.planning.plane import polygons_of
@@ -32,6 +33,8 @@ class _Places(NamedTuple):
 
 def park(network: RoadNetwork, build: VehicleSpec, count: int) -> tuple[WorldPose, ...]:
     """Return where `count` ploughs stand, each with room to creep ahead and find its heading."""
+    if not 1 <= count <= MAX_ROBOTS:
+        raise UserError(f"--robots must be from 1 to {MAX_ROBOTS}, not {count}")
     poses: list[WorldPose] = []
     reach = hypot(max(build.nose_m, build.tail_m), build.half_width_m)
     abreast = max(2 * reach, build.nose_m + MAX_CREEP_M + build.half_width_m)

@@ -11,7 +11,7 @@ from msgspec import Struct
 from agent.geometry.geodesy import to_wgs84
 from agent.schema.route import Origin
 from profiles.schema import Profile
-from tools.formats.roads import ROADS_FORMAT, ROADS_KEY
+from tools.formats.road_features import ROADS_FORMAT, ROADS_KEY
 from tools.planning.allocation.geometry import Shape
 from tools.planning.allocation.network import Road, RoadNetwork
 from tools.sim.models.course import FIELD

@@ -7,15 +7,18 @@ from msgspec import Struct
 from agent.schema.vehicles import VehicleSpec
 from profiles.schema import Profile
 from tools.fleet.centre.jobs import SweepSettings
+from tools.fleet.centre.messages import PolledStatus
 from tools.planning.allocation.network import RoadNetwork, SkippedRoad
 from tools.planning.allocation.records import Leftover
 from tools.sim.models.truth import WorldPose
 from tools.sim.models.wlan import GOOD_LINK, LinkModel
+from tools.sim.runner import Runner
 from tools.sim.scenarios.centre_run import MIN_COVERAGE_PERCENT, USUAL_SETTINGS, CentreRun
 from tools.sim.scenarios.parking import park
 from tools.sim.scenarios.road_sites import parked_ploughs
 from tools.sim.scoring.sweep import Collision, SweepScore
 from tools.sim.scoring.time_use import TimeShare, TimeUse, TimeUseScorer
+from tools.sim.world import World
 
 NEARLY_ALL_PERCENT = 99.5
 _GIVEN_UP_AFTER_S = 1500.0  # and this many times the least possible time:
@@ -48,7 +51,17 @@ class RoadsResult(Struct, frozen=True, kw_only=True):
     called_off: int
     left: tuple[Leftover, ...]
     skipped: tuple[SkippedRoad, ...]  # not joined to where the ploughs stand
+    notes: tuple[str, ...]  # on how the roads were read
+    credit: str  # for the map's data
     cpu_s: float
+
+
+def standing_fleet(network: RoadNetwork, profile: Profile, count: int) -> dict[str, PolledStatus]:
+    """Return what so many ploughs report once they are parked and switched on."""
+    poses = park(network, VehicleSpec.of(profile), count)
+    run = Runner(World(parked_ploughs(poses, profile, origin=network.origin)))
+    run.wait_until_ready()
+    return {name: PolledStatus(robot.status, 0) for name, robot in run.world.robots.items()}
 
 
 class RoadsRun(CentreRun):
@@ -116,5 +129,7 @@ class RoadsRun(CentreRun):
             called_off=self.called_off,
             left=left,
             skipped=self.network.skipped,
+            notes=self.network.notes.lines,
+            credit=self.network.notes.credit,
             cpu_s=self.cpu_s,
         )

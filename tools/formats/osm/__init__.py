@@ -1,0 +1,1 @@
+"""Roads, and what stands by them, from OpenStreetMap."""
