@@ -3,6 +3,9 @@
 Clocks need not agree. Each side keeps the least (arrival - sending) that it has seen, which is the
 clocks' offset plus the shortest delay, and tells the other. Half the difference of the two is the
 offset. Their sum is the shortest round trip, which proves that neither is listening to a backlog.
+
+The ground that is kept for a peer shrinks only by its own position or by a person's word. A message
+without a position says no more of that ground than silence does, but for how far its wheels roll.
 """
 
 from math import copysign, inf
@@ -33,6 +36,7 @@ RUN_OUT_S = 1.0  # from a robot's last message until its base brakes, if its dae
 UNHEARD_SPEED_M_S = 4.0  # in any direction, of a silent peer that keeps to no envelope; or its own
 LOCATED_M = 1.0  # of doubt, up to which a position counts as known
 MAX_DRIFT_M = 1e5
+MAX_ROLLING_M_S = 100.0  # keeps a speed that is worked out within the bounds of a footprint
 _NO_RUN = -2e10  # a boot time that no message can have
 REMEMBERED_BOOTS = 7  # of one peer, besides the one that has just ended
 
@@ -49,6 +53,7 @@ class PeerTrack(NamedTuple):
     uncertainty_m: float = 0.0  # how far from the footprint it may be
     heard_us_once: bool = True  # in any run of either
     cleared: bool = False  # by a person, so that it takes up no ground
+    accounted_for: bool = True  # else it has no position, and may have driven a job since its last
 
     @property
     def fresh(self) -> bool:
@@ -71,10 +76,30 @@ class _PeerEntry(Struct):
     drift_m: float = 0.0  # that it may have gone between its last footprint and its present run
     heard_us_once: bool = False
     cleared: bool = False  # by a person: it takes up no ground until it knows its position again
+    may_take_jobs: bool = False  # unheard, by the right of way; not if a person says it is parked
 
     @property
     def proven(self) -> bool:
         return self.delay_out is not None and self.delay_in + self.delay_out <= MAX_ROUND_TRIP_S
+
+    @property
+    def negotiates(self) -> bool:
+        return self.heard_us_once and self.state is not None and self.state.right_of_way is not None
+
+    @property
+    def planned(self) -> bool:
+        """Whether it keeps to an envelope."""
+        told = self.state.right_of_way if self.state and self.negotiates else None
+        return told is not None and told.envelope != 0
+
+    @property
+    def roaming_speed(self) -> float:
+        """Its last speed, if it may be driving anywhere; otherwise zero."""
+        if self.state is None or (footprint := self.state.footprint) is None or self.planned:
+            return 0.0
+        if abs(footprint.speed) < MOVING_M_S and self.state.mode != "driving":
+            return 0.0
+        return copysign(max(abs(footprint.speed), MOVING_M_S), footprint.speed)
 
     @property
     def uncertainty_m(self) -> float:
@@ -85,7 +110,10 @@ class _PeerEntry(Struct):
         link = self.proven, self.live(now), self.delay_out is not None
         age = max(now - self.sent_at, 0.0)
         place = self.located, self.uncertainty_m
-        return PeerTrack(self.state, age, *link, *place, self.heard_us_once, self.cleared)
+        accounted_for = self.located or not self.may_take_jobs or self.state.footprint is None
+        return PeerTrack(
+            self.state, age, *link, *place, self.heard_us_once, self.cleared, accounted_for
+        )
 
     def run_out_m(self, seconds: float) -> float:
         """Return how far it may have got from its footprint in this time, and in then braking."""
@@ -94,18 +122,18 @@ class _PeerEntry(Struct):
             return 0.0
         return speed * (seconds + RUN_OUT_S) + speed**2 / (2 * footprint.braking)
 
+    def reach_m(self, seconds: float) -> float:
+        """Return how far it may be from its footprint after this time unheard."""
+        run_m = self.run_out_m(seconds)
+        if self.roaming_speed:
+            run_m = max(run_m, self.run_out_m(0.0) + UNHEARD_SPEED_M_S * seconds)
+        return min(self.uncertainty_m + run_m, MAX_DRIFT_M)
+
     def as_known(self, seconds: float) -> KnownPeer:
         """Return it after this time unheard: at rest, unless it may be driving anywhere."""
         assert self.state is not None
-        state, told, footprint = self.state, self.state.right_of_way, self.state.footprint
-        negotiates, speed = told is not None and self.heard_us_once, 0.0
-        doubt_m = self.uncertainty_m + self.run_out_m(seconds)
-        planned = told is not None and self.heard_us_once and told.envelope != 0
-        if footprint and not planned and (self.run_out_m(0.0) or state.mode == "driving"):
-            speed = copysign(max(abs(footprint.speed), MOVING_M_S), footprint.speed)
-            doubt_m += max(UNHEARD_SPEED_M_S - abs(footprint.speed), 0.0) * seconds
-        footprint = footprint and replace(footprint, speed=speed)
-        return KnownPeer(state.name, footprint, min(doubt_m, MAX_DRIFT_M), negotiates)
+        footprint = self.state.footprint and replace(self.state.footprint, speed=self.roaming_speed)
+        return KnownPeer(self.state.name, footprint, self.reach_m(seconds), self.negotiates)
 
     def live(self, now: float) -> bool:
         return now - self.heard_at < LINK_TIMEOUT_S
@@ -119,6 +147,9 @@ class _PeerEntry(Struct):
     def accept_boot(self, message: ReceivedState) -> bool:
         """Switch to the message's run of the daemon, unless it is a straggler or a name clash."""
         state, key = message.state, repr(message.state.boot_time)
+        began_at = message.time - (state.time - state.boot_time)
+        if key not in self.retired and began_at < self.boot_time + self.delay_in:
+            self._retire(state.boot_time, state.time)  # an earlier run, that was never heard
         if key in self.retired:
             # Stragglers of a run that has ended stop coming. A namesake does not.
             if state.time < self.retired[key] + 2 * LINK_TIMEOUT_S:
@@ -127,11 +158,14 @@ class _PeerEntry(Struct):
                 self.clashed_at = message.time
                 return False
             del self.retired[key]  # the other has gone, and leaves it the name
-        kept = dict([*self.retired.items()][-REMEMBERED_BOOTS:])
-        self.retired = kept | {repr(self.boot_time): self.newest}
+        self._retire(self.boot_time, self.newest)
         self.boot_time, self.newest, self.since = state.boot_time, -inf, message.time
         self.delay_in, self.delay_out = message.time - state.time, None
         return True
+
+    def _retire(self, boot_time: float, newest: float) -> None:
+        kept = dict([*self.retired.items()][-REMEMBERED_BOOTS:])
+        self.retired = kept | {repr(boot_time): newest}
 
     def update(self, message: ReceivedState, own_id: tuple[str, float | None]) -> None:
         """Synchronise the clocks, and keep the state if it is the newest."""
@@ -141,6 +175,7 @@ class _PeerEntry(Struct):
         drift = MAX_CLOCK_DRIFT_S_PER_S * (arrival - self.heard_at)
         self.delay_in = min(self.delay_in + drift, arrival - state.time)
         self.newest, self.heard_at = state.time, arrival
+        self.state = self._with_footprint(state, arrival)
         self.unechoed += 1
         for sync in state.time_syncs:
             if (sync.name, sync.boot_time) == own_id:
@@ -149,23 +184,27 @@ class _PeerEntry(Struct):
         if self.delay_out is not None:
             round_trip = self.delay_in + self.delay_out
             sent_at = state.time + self.delay_in - round_trip / (2 if self.proven else 1)
-        self.state, self.sent_at = self._with_footprint(state, arrival), min(sent_at, arrival)
+        self.sent_at = min(sent_at, arrival)
 
     def _with_footprint(self, state: PeerState, arrival: float) -> PeerState:
         """Return the state, with the last footprint if it has none: no fix frees no ground."""
-        last, self.located = self.state, state.footprint is not None
-        self.cleared &= not self.located or _told_uncertainty_m(state) > LOCATED_M
-        if self.cleared:
+        last, was_located, self.located = self.state, self.located, state.footprint is not None
+        if self.located:
+            self.cleared = self.cleared and _told_uncertainty_m(state) > LOCATED_M
+            self.may_take_jobs = state.right_of_way is not None
+        if self.located or self.cleared or last is None or last.footprint is None:
             self.drift_m = 0.0
-            return replace(state, footprint=None)
-        if self.located or last is None or last.footprint is None:
-            self.drift_m = 0.0
-            return state
-        # On an envelope, that stays taken too. Otherwise it may have driven on while it was silent.
-        planned = last.right_of_way is not None and last.right_of_way.envelope != 0
-        before_m = self.drift_m if last.boot_time == state.boot_time else self.uncertainty_m
-        self.drift_m = before_m + self.run_out_m(0.0 if planned else arrival - self.sent_at)
-        return replace(state, footprint=replace(last.footprint, speed=0.0))
+            return replace(state, footprint=None) if self.cleared else state
+        rolled_m, speed = _told_uncertainty_m(state) - _told_uncertainty_m(last), self.roaming_speed
+        if last.boot_time == state.boot_time and not was_located and rolled_m >= 0:
+            speed = min(rolled_m / (state.time - last.time), MAX_ROLLING_M_S)
+        else:  # its wheels do not account for the silence. An envelope stays taken too
+            self.drift_m = self.reach_m(0.0 if self.planned else arrival - self.sent_at)
+        if self.may_take_jobs and state.right_of_way is None:  # it now runs the first release
+            state = replace(state, right_of_way=RightOfWayMessage())
+        turned = abs(speed) >= MOVING_M_S and self.drift_m + _told_uncertainty_m(state) > LOCATED_M
+        yaw = None if turned else last.footprint.yaw
+        return replace(state, footprint=replace(last.footprint, yaw=yaw, speed=speed))
 
 
 def _told_uncertainty_m(state: PeerState | None) -> float:
@@ -235,7 +274,7 @@ class PeerTable(Struct):
         elif parked and peer.uncertainty_m > LOCATED_M + peer.drift_m:
             return f"{name} says that it has moved since it last had a position."
         elif parked:
-            peer.drift_m = 0.0
+            peer.drift_m, peer.may_take_jobs = 0.0, False
         else:
             peer.cleared, peer.state = True, replace(peer.state, footprint=None)
         return ""
@@ -254,9 +293,8 @@ class PeerTable(Struct):
             if peer := self.entries.get(known.name):
                 peer.heard_us_once |= known.negotiates
                 if peer.state and peer.state.footprint is None:
-                    footprint = known.footprint and replace(known.footprint, speed=0.0)
-                    peer.state = replace(peer.state, footprint=footprint)
-                    peer.drift_m = known.uncertainty_m
+                    peer.state = replace(peer.state, footprint=known.footprint)
+                    peer.drift_m, peer.may_take_jobs = known.uncertainty_m, known.negotiates
             elif len(self.entries) < MAX_PEERS:
                 self.entries[known.name] = _silent_entry(known, now - LINK_TIMEOUT_S)
 
@@ -266,10 +304,14 @@ class PeerTable(Struct):
         if peer := self.entries.get(state.name):
             return peer if state.boot_time == peer.boot_time or peer.accept_boot(message) else None
         if len(self.entries) >= MAX_PEERS:
-            quietest = min(self.entries, key=lambda other: self.entries[other].heard_at)
-            if arrival - self.entries[quietest].heard_at < SILENT_PEER_MEMORY_S:
+            long_silent = [
+                (bool(peer.state and peer.state.footprint), peer.heard_at, name)
+                for name, peer in self.entries.items()
+                if arrival - peer.heard_at >= SILENT_PEER_MEMORY_S
+            ]
+            if not long_silent:
                 return None
-            del self.entries[quietest]
+            del self.entries[min(long_silent)[-1]]  # if possible, one that takes up no ground
         peer = _PeerEntry(state.boot_time, -inf, arrival, arrival - state.time, since=arrival)
         self.entries[state.name] = peer
         return peer
@@ -283,4 +325,5 @@ def _silent_entry(known: KnownPeer, sent_at: float) -> _PeerEntry:
     )
     peer = _PeerEntry(_NO_RUN, -inf, sent_at - LINK_TIMEOUT_S, 0.0, None, state, sent_at)
     peer.drift_m, peer.heard_us_once = known.uncertainty_m, known.negotiates
+    peer.may_take_jobs = known.negotiates
     return peer

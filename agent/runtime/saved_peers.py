@@ -112,6 +112,7 @@ class SavedPeers:
         if saved.keys() != self._source_of.keys() or any(
             _kind(peer, self._source_of[peer.name])
             != _kind(saved[peer.name].peer, saved[peer.name].source)
+            or (_roams(peer) and not _roams(saved[peer.name].peer))
             for peer in known
         ):
             return True
@@ -123,6 +124,11 @@ class SavedPeers:
 def _kind(peer: KnownPeer, source: str) -> tuple[str, bool, bool]:
     """Return what is saved at once when it changes."""
     return source, peer.negotiates, peer.footprint is None
+
+
+def _roams(peer: KnownPeer) -> bool:
+    """Return whether it may be driving anywhere, so that its ground grows while it is unheard."""
+    return peer.footprint is not None and peer.footprint.speed != 0
 
 
 def _uncertainty_m(saved: SavedPeer, since_s: float) -> float:

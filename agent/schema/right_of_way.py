@@ -70,6 +70,7 @@ class PairMessage(ArrayRecord, frozen=True):
     requested: Cell = 0  # it asks the peer to keep off its own cells up to here
     wanted: Cell = 0  # what it would ask, if it were not giving way
     blocking: bool = False  # it stands on the ground that the peer wants, or cannot stop before it
+    doubtful: bool = False  # it stands too near that ground, for the doubt of their positions
 
 
 class RightOfWayMessage(ArrayRecord, frozen=True):

@@ -112,7 +112,13 @@ class Traffic(Struct):
     def _fault_for(self, name: str, negotiated: bool, ctx: TickContext) -> ActiveFaults:
         peer, clear = ctx.peers[name], f"`fieldflock clear {name}"
         footprint = peer.state.footprint
-        if negotiated and not peer.live and self.right_of_way.lacks_consent(name, ctx.name):
+        no_consent = negotiated and self.right_of_way.lacks_consent(name, ctx.name)
+        if no_consent and peer.live and not peer.accounted_for:
+            advice = f"if it stands where it last had one, run {clear} --parked`"
+            return {
+                "peer_in_the_way": f"{name}, which has no position and may have moved; {advice}"
+            }
+        if no_consent and not peer.live:
             advice = f"link it again, or if it stands for good run {clear} --parked`"
             return {"peer_in_the_way": f"{name}, which cannot be told of this new way; {advice}"}
         if not (peer.live and peer.located):

@@ -9,6 +9,7 @@ from agent.runtime import state_file
 from agent.runtime.saved_peers import PEERS_FILE, SavedPeers
 from agent.schema.orders import ClearPeer
 from agent.schema.saved_peers import ClockStamp
+from drivers.readings import Command
 from tests.agent.meeting import Meeting, lane
 from tests.locations import SAMPLES
 
@@ -76,6 +77,13 @@ def test_only_movement_is_written_and_every_two_seconds_at_most(world):
     assert not world.open().restore().peers[0].negotiates
     world.ask("r1", ClearPeer(name="r2"))
     assert world.open().restore() is None
+
+
+def test_a_peer_that_is_driven_off_by_hand_is_written_at_once(world):
+    world.tick()
+    world["r2"].by_hand = Command(1.0, 0.0, True)
+    world.run_for(1.2)
+    assert world.open().restore().peers[0].footprint.speed > 0
 
 
 def test_a_disk_that_fails_is_told_until_it_works_again(world):

@@ -26,8 +26,9 @@ from agent.schema.route import Origin
 NEVER = 2**31  # beyond every cell
 # The columns of a row: one cell of ours, a run of the peer's cells (both ends included), a kind.
 OURS, FIRST, LAST, KIND = range(4)
-# Within the margins and going the same way, or another; or too near even without the margins.
-SAME_WAY, CROSSING, CERTAIN = range(3)
+# Within the margins and going the same way, or another; or too near even without the margins; or
+# too near for collision avoidance as long as a position is in doubt.
+SAME_WAY, CROSSING, CERTAIN, DOUBTFUL = range(4)
 SAME_WAY_COSINE, OPPOSING_COSINE = 0.7, -0.1
 SHARED_EDGE_M = 0.1  # by which two areas that only touch may overlap once they are thinned
 
@@ -75,6 +76,7 @@ class Diagram(Struct):
     rows: Array = field(default_factory=lambda: np.empty((0, 4)))
     our_end: int = 0  # the rows are complete for our cells before this,
     their_end: int = 0  # and theirs before this
+    doubt_m: float = 0.0  # of both positions, as the rows allow for it
     updated_at: float = -1e10
 
     def covers(self, theirs: TrajectoryEnvelope, our_end: int) -> bool:
@@ -89,17 +91,17 @@ class Diagram(Struct):
         clearance_m: float,
     ) -> None:
         """Cover all of their cells, and ours to `needed`; towards `wanted`, one more chunk."""
-        found = []
+        found, room = [], (clearance_m, self.doubt_m)
         if theirs.end > self.their_end:
             for chunk in ours.chunks:
                 if chunk.first >= self.our_end:
                     break
                 cells = cells_of(chunk)
-                found += find_conflicts(cells, ours.origin, theirs, self.their_end, clearance_m)
+                found += find_conflicts(cells, ours.origin, theirs, self.their_end, *room)
             self.their_end = theirs.end
         for chunk in ours.chunks if self.our_end < min(wanted, ours.end) else ():
             if chunk.end > self.our_end:
-                found += find_conflicts(cells_of(chunk), ours.origin, theirs, 0, clearance_m)
+                found += find_conflicts(cells_of(chunk), ours.origin, theirs, 0, *room)
                 self.our_end = chunk.end
                 if chunk.end >= needed:
                     break
@@ -109,7 +111,12 @@ class Diagram(Struct):
 
 
 def find_conflicts(
-    ours: Cells, origin: Origin, theirs: TrajectoryEnvelope, start: int, clearance_m: float
+    ours: Cells,
+    origin: Origin,
+    theirs: TrajectoryEnvelope,
+    start: int,
+    clearance_m: float,
+    doubt_m: float = 0.0,
 ) -> list[Array]:
     """Return the rows for our cells, in the plane of `origin`, and their chunks after `start`."""
     if theirs.origin != origin:
@@ -122,7 +129,7 @@ def find_conflicts(
     return [
         _with_area(ours, chunk, clearance_m)
         if chunk.rings
-        else _with_cells(ours, cells_of(chunk), clearance_m)
+        else _with_cells(ours, cells_of(chunk), clearance_m, doubt_m)
         for chunk in chunks
         if chunk.end > start
     ]
@@ -137,7 +144,7 @@ def _change_of_plane(origin: Origin, other: Origin, near: complex) -> tuple[comp
     return turn, there - near * turn
 
 
-def _with_cells(ours: Cells, theirs: Cells, clearance_m: float) -> Array:
+def _with_cells(ours: Cells, theirs: Cells, clearance_m: float, doubt_m: float) -> Array:
     margin = ours.margin[:, None] + theirs.margin
     gaps = np.full(margin.shape, np.inf)
     for one in (ours.boxes(part) for part in range(len(ours.boxes.centre))):
@@ -153,6 +160,8 @@ def _with_cells(ours: Cells, theirs: Cells, clearance_m: float) -> Array:
     # In a tight bend of a shared lane, the cells just ahead and behind point elsewhere.
     same_way = touching & same_way.any(axis=1, keepdims=True) & (cosine > OPPOSING_COSINE)
     kinds = {SAME_WAY: same_way, CROSSING: touching & ~same_way, CERTAIN: gaps < clearance_m}
+    if doubt_m:
+        kinds[DOUBTFUL] = touching & (gaps < clearance_m + doubt_m)
     return np.vstack([_runs(mask, ours.first, theirs.first, kind) for kind, mask in kinds.items()])
 
 

@@ -289,6 +289,8 @@ class RightOfWay(Struct):
             else:
                 strangers[name] = pair
         if not us.in_area:
+            for name, pair in strangers.items():
+                pair.allow_for(intent.uncertainty_m + ctx.peers[name].uncertainty_m)
             self._update_diagrams(list(strangers.values()), envelope, us, ctx)
         for name, pair in strangers.items():
             theirs, rows, views[name] = pair.theirs, pair.diagram.rows, _NO_CONFLICTS
@@ -328,9 +330,10 @@ class RightOfWay(Struct):
         drawn = {name: each.ticket for name, each in told.items() if each.ticket is not None}
         ticket = 1 + max(drawn.values(), default=0) if self.ticket is None else self.ticket
         for name, theirs in drawn.items():
+            pair = self.pairs[name]
             if name in teammates:
                 ticket = min(ticket, theirs)
-            elif told[name].waiting_for == ctx.name and self.pairs[name].blocking:
+            elif pair.told.waiting_for == ctx.name and (pair.blocking or pair.doubtful):
                 ticket = min(ticket, theirs - 1)
         self.ticket = min(max(ticket, -MAX_TICKET), MAX_TICKET)
 

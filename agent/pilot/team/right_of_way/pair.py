@@ -10,6 +10,9 @@ robots never overlap, because of three rules.
 3. Two new envelopes could overlap unseen. So the robot whose name sorts last drives only on cells
    that the other has acknowledged, and the other keeps off all that it has acknowledged.
 
+A peer without a position may stand anywhere that these rules let it drive to, unheard. So what it
+acknowledges then counts only as far as it had been keeping off this robot's way before.
+
 Who goes first affects only whether both get through, so the two may disagree on it for a while.
 """
 
@@ -18,11 +21,12 @@ from typing import NamedTuple
 from msgspec import Struct, field
 
 from agent.pilot.peer_table import PeerTrack
-from agent.pilot.team.right_of_way.conflicts import CERTAIN, NEVER, Conflicts, Diagram
+from agent.pilot.team.right_of_way.conflicts import CERTAIN, DOUBTFUL, NEVER, Conflicts, Diagram
 from agent.pilot.team.right_of_way.envelope import TrajectoryEnvelope
 from agent.schema.right_of_way import PairMessage, RightOfWayMessage
 
 LEAVING_CELLS = 3  # within which a robot that drives away gets clear of one close behind it
+DOUBT_STEP_M, MAX_DOUBT_M = 0.1, 4.0  # of two positions, as a diagram allows for it
 _NOTHING = PairMessage("", 0, 0)
 
 
@@ -50,6 +54,7 @@ class Pair(Struct):
     # Along our envelope:
     acknowledged: int = 0
     usable: int = 0  # acknowledged, at a time when we had all that the peer could drive on
+    kept_off: int = 0  # usable ever since the peer last had a position
     next_to_send: int = 0
     serial: int = 0
     requested: int = 0
@@ -59,6 +64,7 @@ class Pair(Struct):
     # Along theirs:
     yielded: int = 0
     blocking: bool = False
+    doubtful: bool = False  # it blocks the peer only while a position is in doubt
     giving_way: bool = False
 
     @property
@@ -72,6 +78,7 @@ class Pair(Struct):
         if told is None or (state.boot_time, state.time) == (self.boot_time, self.message_time):
             return
         if state.boot_time != self.boot_time:  # it has forgotten our envelope
+            self.kept_off = self.usable
             self.acknowledged = self.usable = self.next_to_send = 0
         self.boot_time, self.message_time, self.told = state.boot_time, state.time, told
         self.bound = peer.heard_us_once
@@ -85,7 +92,9 @@ class Pair(Struct):
             if asked.yield_serial == self.serial:
                 self.held = max(self.held, min(asked.yielded, self.requested))
         if peer.hears_us and (told.envelope == 0 or self._known() >= max(told.horizon, 1)):
-            self.synchronised, self.usable = True, self.acknowledged
+            if peer.accounted_for:
+                self.synchronised, self.kept_off = True, self.acknowledged
+            self.usable = min(self.acknowledged, self.kept_off)
 
     def _receive_envelope(self, told: RightOfWayMessage, located: bool) -> None:
         """Follow the peer's envelope. The old one stands until the peer shows where it now is."""
@@ -108,8 +117,14 @@ class Pair(Struct):
     def change_envelope(self, unchanged_to: int) -> None:
         """Begin anew for another envelope of ours, which is the old one before this cell."""
         self.diagram, self.permit = Diagram(), self.permit and min(self.permit, unchanged_to)
-        self.acknowledged = self.usable = self.next_to_send = self.wanted = 0
+        self.acknowledged = self.usable = self.kept_off = self.next_to_send = self.wanted = 0
         self.request(0)
+
+    def allow_for(self, doubt_m: float) -> None:
+        """Have the conflicts found anew, if the doubt of the two positions has changed."""
+        doubt_m = min(doubt_m, MAX_DOUBT_M)
+        if not doubt_m <= self.diagram.doubt_m < doubt_m + 2 * DOUBT_STEP_M:
+            self.diagram = Diagram(doubt_m=doubt_m and doubt_m + DOUBT_STEP_M)
 
     def request(self, cell: int) -> None:
         if cell < self.requested:
@@ -125,7 +140,8 @@ class Pair(Struct):
     def stand_aside(self, permit: int | None) -> None:
         """Ask for nothing and yield nothing new, as without a job or among teammates."""
         self.request(0)
-        self.wanted, self.blocking, self.giving_way, self.permit = 0, False, False, permit
+        self.wanted, self.permit = 0, permit
+        self.blocking = self.doubtful = self.giving_way = False
 
     def keep_permit(self, us: Approach, wanted: int) -> int:
         """Return the permit without extending it, while the conflicts are not up to date."""
@@ -136,11 +152,15 @@ class Pair(Struct):
     def negotiate(self, conflicts: Conflicts, us: Approach, wanted: int, outranked: bool) -> None:
         """Decide who goes first, yield what can be yielded, and ask for the rest of `wanted`."""
         asked, theirs = self.asked, self.theirs
-        self.blocking = asked.wanted > 0 and self._stands_in_the_way(conflicts, us)
+        self.blocking = asked.wanted > 0 and self._stands_in_the_way(conflicts, us, CERTAIN)
+        self.doubtful = asked.wanted > 0 and self.diagram.doubt_m > 0 and not self.blocking
+        self.doubtful = self.doubtful and self._stands_in_the_way(conflicts, us, DOUBTFUL)
         if self.blocking != asked.blocking:
             self.giving_way = asked.blocking
         elif self.blocking:  # a robot that works an area may yet find a way round
             self.giving_way = bool(theirs and theirs.is_area) and (outranked or not us.in_area)
+        elif self.doubtful != asked.doubtful:
+            self.giving_way = asked.doubtful
         else:
             may_wait = not us.going and self.told.ticket is not None
             self.giving_way = asked.wanted > 0 and (outranked or may_wait)
@@ -162,9 +182,9 @@ class Pair(Struct):
         waived = self.giving_way and us.in_area  # part of an area cannot be asked for
         self.request(min(needed, most) if entry < needed and not waived else 0)
 
-    def _stands_in_the_way(self, conflicts: Conflicts, us: Approach) -> bool:
+    def _stands_in_the_way(self, conflicts: Conflicts, us: Approach, kind: int) -> bool:
         if not us.moving:
-            conflicts = conflicts.of_kind(CERTAIN)
+            conflicts = conflicts.of_kind(kind)
         if self.theirs and not self.theirs.is_area:  # close behind a peer is not in its way
             conflicts = conflicts.lasting_to(self.theirs.progress + LEAVING_CELLS)
         return conflicts.first_of_ours(self.asked.wanted) < us.committed
@@ -184,7 +204,8 @@ class Pair(Struct):
 
     def message(self, name: str) -> PairMessage | None:
         """Return what to tell the peer, or None if there is nothing."""
-        if not (self.owes_acknowledgement or self.wanted or self.yielded or self.blocking):
+        in_the_way = self.blocking or self.doubtful
+        if not (self.owes_acknowledgement or self.wanted or self.yielded or in_the_way):
             return None
         return PairMessage(
             name=name,
@@ -196,4 +217,5 @@ class Pair(Struct):
             requested=self.requested,
             wanted=self.wanted,
             blocking=self.blocking,
+            doubtful=self.doubtful,
         )

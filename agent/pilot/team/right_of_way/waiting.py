@@ -10,7 +10,7 @@ from agent.control.longitudinal import speed as law
 from agent.control.standstill import MOVING_M_S
 from agent.pilot.context import TickContext
 from agent.pilot.peer_table import PeerTrack
-from agent.pilot.team.right_of_way.conflicts import CERTAIN, CROSSING, SAME_WAY, Conflicts
+from agent.pilot.team.right_of_way.conflicts import CERTAIN, CROSSING, DOUBTFUL, SAME_WAY, Conflicts
 from agent.pilot.team.right_of_way.pair import Approach, Pair
 from agent.schema.right_of_way import CELL_M
 
@@ -60,16 +60,25 @@ def last_waiting_place(views: Collection[Conflicts], us: Approach, cell: int) ->
     """Return `cell`, or the last before it that is in nobody's way, or else in the fewest ways."""
     if (place := _last_free_place(barred_cells(views, us.progress), us, cell)) is not None:
         return place
-    us, masks = us._replace(committed=us.hardest), []  # a hard stop is better than a deadlock
+    gentle, us = us.committed, us._replace(committed=us.hardest)  # rather than a deadlock
+    masks = []
     for view in (view for view in views if view.first_of_ours() < cell):
         mask = barred_cells([view], us.progress)
-        certain = view.of_kind(CERTAIN).ours.astype(int) - us.progress
-        touching = np.zeros_like(mask)  # if need be, it waits within the margins
-        touching[certain[certain < len(mask)]] = True
-        masks += [mask, mask & touching]
+        # If need be it waits within the margins, but no deeper than doubt forces it to.
+        doubtful, certain = (_within(mask, view.of_kind(each), us) for each in (DOUBTFUL, CERTAIN))
+        if _last_free_place(doubtful, us, cell) is None and _last_free_place(certain, us, cell):
+            cell = min(cell, gentle)
+        masks += [mask, doubtful, certain]
     while masks and (sooner := min(_last_free_place(m, us, cell) or cell for m in masks)) < cell:
         cell = sooner
     return cell
+
+
+def _within(barred: Mask, rows: Conflicts, us: Approach) -> Mask:
+    """Return those of the barred cells that are in these rows."""
+    cells, chosen = rows.ours.astype(int) - us.progress, np.zeros_like(barred)
+    chosen[cells[cells < len(barred)]] = True
+    return barred & chosen
 
 
 def _last_free_place(crossings: Mask, us: Approach, cell: int) -> int | None:

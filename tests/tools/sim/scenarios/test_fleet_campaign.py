@@ -69,6 +69,11 @@ def no_fix_frees_the_ground(patch):
     patch.setattr(_PeerEntry, "_with_footprint", as_told)
 
 
+def consent_needs_no_position(patch):
+    track = _PeerEntry.track
+    patch.setattr(_PeerEntry, "track", lambda *given: track(*given)._replace(accounted_for=True))
+
+
 def poses_carry_no_doubt(patch):
     patch.setattr("agent.pilot.pilot.dead_reckoning_error_m", lambda *_: 0.0)
 
@@ -109,6 +114,7 @@ def stops_do_not_latch(patch):
         (silence_frees_the_envelope, 600, "contacts"),
         (unproven_messages_are_dropped, 159, "contacts"),
         (no_fix_frees_the_ground, 270, "contacts"),
+        (consent_needs_no_position, 1100, "contacts"),
         (poses_carry_no_doubt, 302, "contacts"),
         (resuming_forgets_silent_peers, 6, "contacts"),
         (stops_have_no_deadline, 250, "overrun_stops"),
@@ -135,6 +141,13 @@ def test_a_short_campaign_is_clean():
 def test_a_seed_of_three_robots_is_clean(seed, layout):
     trial = run_fleet_trial(seed)
     assert (trial.layout, trial.robots, trial.failures, trial.excuses) == (layout, 3, [], {})
+
+
+@pytest.mark.parametrize("seed", [1013, 1097])
+@pytest.mark.slow
+def test_a_position_that_is_in_doubt_after_an_outage_makes_no_deadlock(seed):
+    trial = run_fleet_trial(seed)
+    assert (trial.failures, trial.excuses) == ([], {})
 
 
 def test_a_failed_seed_is_named_and_told(monkeypatch):

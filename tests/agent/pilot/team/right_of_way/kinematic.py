@@ -62,6 +62,9 @@ class Machine:
     def __init__(self, name, way):
         self.name, self.table, self.right_of_way = name, PeerTable(), RightOfWay()
         self.inbox, self.mode, self.stalled = [], "idle", False
+        self.has_fix = True
+        self.stood = {}  # its true outline, by the time of each message that had a position
+        self.placed_at = -inf  # of the other's newest position that has arrived
         self.take(way)
 
     def take(self, way):
@@ -118,6 +121,10 @@ class Machine:
         free_m = max(min(authority.free_m, body.free_distance_m), 0.0)
         speed = min(SPEED_M_S, authority.speed_m_s, free_m / TICK_S, self.speed + 0.5)
         held = authority.name if authority.speed_m_s <= speed else body.name if not speed else ""
+        footprint = Footprint(FIELD.lat, FIELD.lon, 0.0, self.speed, *PROFILE.extent, 2.0)
+        if self.has_fix:
+            self.stood[now] = self.way.outlines[self.pose]
+        self.placed_at = max([self.placed_at, *(e.state.time for e in due if e.state.footprint)])
         state = PeerState(
             name=name,
             boot_time=table.started_at,
@@ -125,7 +132,7 @@ class Machine:
             mode=self.mode,
             safety_stops=0,
             time_syncs=table.time_syncs(now),
-            footprint=Footprint(FIELD.lat, FIELD.lon, 0.0, self.speed, *PROFILE.extent, 2.0),
+            footprint=footprint if self.has_fix else None,
             peers_heard=table.live_count(now),
             right_of_way=self.right_of_way.message(ctx, held if driving else "", 0),
         )
@@ -143,8 +150,8 @@ class OverlapError(AssertionError):
 class Encounter:
     """r1 and r2, which have heard each other, are parked on ways that cross at the origin."""
 
-    def __init__(self, seed):
-        self.random, self.now = Random(seed), 0.0
+    def __init__(self, seed, loses_fixes=False):
+        self.random, self.now, self.loses_fixes = Random(seed), 0.0, loses_fixes
         angle = radians(self.random.choice([-1, 1]) * self.random.uniform(35, 145))
         self.machines = []
         for name, yaw in (("r1", 0.0), ("r2", angle)):
@@ -178,6 +185,16 @@ class Encounter:
                     peer.inbox.append(ReceivedState(arrival, state))
             if self.near[one.permitted, other.permitted].any():
                 raise OverlapError(f"at {self.now} s: poses {one.permitted} and {other.permitted}")
+            if not peer.has_fix:
+                self._check_keeps_off(machine, peer)
+
+    def _check_keeps_off(self, machine, peer):
+        """A peer with no fix must be off the permit, or behind where it was last known to be."""
+        way = machine.way.outlines[machine.permitted]
+        hits = np.flatnonzero(shapely.intersects(way, peer.way.outlines[peer.pose]))
+        known = peer.stood[machine.placed_at]
+        if len(hits) and not shapely.dwithin(way[: hits[0] + 1], known, STANDOFF_M).any():
+            raise OverlapError(f"at {self.now} s: {machine.name} may drive into {peer.name}")
 
     def disturb(self, ticks, new_ways):
         """Tick while the link, the orders and the precedence change at random."""
@@ -193,6 +210,12 @@ class Encounter:
 
     def _meddle(self, machine, new_ways):
         random, way = self.random, machine.way
+        if self.loses_fixes and random.random() < (0.03 if machine.has_fix else 0.06):
+            machine.has_fix = not machine.has_fix
+            if not machine.has_fix:
+                machine.restart(self.now)
+        if not machine.has_fix:
+            return
         if random.random() < (0.05 if machine.stalled else 0.3):  # so that the contest lasts
             machine.stalled = not machine.stalled
         if random.random() < (0.06 if machine.mode == "driving" else 0.4):
@@ -211,6 +234,7 @@ class Encounter:
         """Let both drive on a good link. Return whether both get to their ends."""
         self.mend_link()
         for machine in self.machines:
+            machine.has_fix = True
             machine.stalled, machine.mode = False, "idle" if machine.finished else "driving"
         for _ in range(ticks):
             if all(machine.finished for machine in self.machines):

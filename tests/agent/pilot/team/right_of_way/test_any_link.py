@@ -102,6 +102,44 @@ def test_a_restart_without_a_fix_frees_no_ground(queued):
     assert "where it last had a position" in told(queued, "r1")
 
 
+def restart_without_a_fix(world, name):
+    inject(world[name], "gnss_stale+600")
+    world.run_for(0.3)
+    reboot(world, name)
+
+
+@pytest.mark.parametrize(
+    ("mover", "other", "restarts_too"),
+    [("r1", "r2", False), pytest.param("r2", "r1", True, marks=pytest.mark.slow)],
+)
+def test_a_robot_that_drove_unheard_and_then_has_no_fix_is_waited_for(mover, other, restarts_too):
+    lanes = {mover: through_origin(0, 5), other: through_origin(90, 9)}
+    world = Meeting(lanes["r1"], lanes["r2"]).start(mover)
+    world.run_for(1.0 * restarts_too)  # the robot whose name sorts last needs its way acknowledged
+    world.cut(LinkOutage(0.0, 8.0))
+    if restarts_too:  # and so forgets that way
+        reboot(world, other)
+    assert world.run_until(lambda: world[mover].truth.east > -2, 6)
+    restart_without_a_fix(world, mover)
+    world.run_for(4)
+    world.start(other)
+    assert all_stay_put(world, 5)
+    assert f"{mover}, which has no position and may have moved" in told(world, other)
+
+
+def test_a_restart_without_a_fix_stops_no_job_that_is_under_way_but_holds_the_next():
+    world = Meeting(lane(9j, 0), lane(0, 0, straight(40, 2.0))).start("r2")
+    world.run_for(2)
+    restart_without_a_fix(world, "r1")
+    assert world.run_until(lambda: world["r2"].truth.east > 16, 10)
+    assert world.slowest("r2", 6, 16) > 1.8
+    world.ask("r2", Stop())
+    world.run_for(4)
+    world.start("r2").waits("r2")
+    assert world.ask("r2", ClearPeer(name="r1", parked=True)).accepted
+    assert world.run_until(lambda: world["r2"].truth.speed > 0.3, 3)
+
+
 def test_nor_does_this_robot_s_own_restart(queued):
     queued.switched_off.add("r2")
     reboot(queued, "r1")
