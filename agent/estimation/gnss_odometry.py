@@ -11,7 +11,7 @@ from math import copysign, exp, hypot, pi, remainder, sqrt, tan
 from msgspec import Struct
 
 from agent.geometry.arrays import clamp, wrap
-from agent.geometry.geodesy import to_plane
+from agent.geometry.geodesy import displacement
 from agent.schema.route import Origin
 from drivers.readings import DAY_S, Fix, Odometry
 from profiles.schema import Profile
@@ -48,7 +48,7 @@ class GnssOdometry(Struct):
         if last is None or not 0 < elapsed < MAX_EPOCH_GAP_S:
             return None
         stated = hypot(*fix.velocity) if fix.velocity else fix.speed
-        measured = complex(*to_plane(Origin(last.lat, last.lon), fix.lat, fix.lon)) / elapsed
+        measured = displacement(Origin(last.lat, last.lon), fix.lat, fix.lon) / elapsed
         velocity = complex(*self.velocity)
         expected = abs(velocity) + JUMP_MARGIN_M_S if stated is None else stated
         jumped = not abs(measured) < JUMP_MARGIN_M_S + 2 * expected

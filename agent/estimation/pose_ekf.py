@@ -167,7 +167,8 @@ class PoseEkf(Struct):
         speed = state[SCALE] * (before.wheel_speed + motion.wheel_speed) / 2
         resting = motion.still and self.rest.is_resting(motion, state[GYRO_BIAS])
         yaw_rate = 0.0 if resting else (self.yaw_rate(before) + self.yaw_rate(motion)) / 2
-        attitude, slid = self.attitude, abs(before.wheel_speed) * self.sideslip
+        rolled = before.wheel_speed or motion.wheel_speed
+        attitude, slid = self.attitude, abs(before.wheel_speed) * self.sideslip if rolled else 0.0
         settling = 1 - exp(-elapsed / slip_lag(state[COMPLIANCE], speed))
         load = (
             speed * (yaw_rate - (before.shake + motion.shake) / 2)
@@ -181,23 +182,24 @@ class PoseEkf(Struct):
         self.lateral_load += settling * (load - self.lateral_load)
         self.acceleration += (motion.wheel_speed - before.wheel_speed) / ACCELERATION_SMOOTHING_S
         self.acceleration *= exp(-elapsed / ACCELERATION_SMOOTHING_S)
-        run, turned, sideslip = speed * elapsed, yaw_rate * elapsed, self.sideslip
-        metres = abs(run)
-        ahead, left = run * cos(attitude.pitch), metres * sideslip
-        gained = complex(
-            state[SCALE] * (motion.wheel_speed - before.wheel_speed) - left * yaw_rate,
-            state[SCALE] * (abs(motion.wheel_speed) * sideslip - slid) + run * yaw_rate,
-        )
-        if rear := (before.rear_wheels + motion.rear_wheels) / 2:  # into the body's axes
-            gained = (gained + 1j * swung) * rect(1.0, rear)
-            ahead, aside = attitude.horizontal(*rotate(rear, run, 0.0), 0.0)
-            ahead, left = ahead - left * sin(rear), aside + left * cos(rear)
-        east, north = rotate(state[YAW] + turned / 2, ahead, left)
-        state[EAST] += east
-        state[NORTH] += north
+        run, turned, gained = speed * elapsed, yaw_rate * elapsed, 0j
+        if rolled:
+            sideslip = self.sideslip
+            ahead, left = run * cos(attitude.pitch), abs(run) * sideslip
+            gained = complex(
+                state[SCALE] * (motion.wheel_speed - before.wheel_speed) - left * yaw_rate,
+                state[SCALE] * (abs(motion.wheel_speed) * sideslip - slid) + run * yaw_rate,
+            )
+            if rear := (before.rear_wheels + motion.rear_wheels) / 2:  # into the body's axes
+                gained = (gained + 1j * swung) * rect(1.0, rear)
+                ahead, aside = attitude.horizontal(*rotate(rear, run, 0.0), 0.0)
+                ahead, left = ahead - left * sin(rear), aside + left * cos(rear)
+            east, north = rotate(state[YAW] + turned / 2, ahead, left)
+            state[EAST] += east
+            state[NORTH] += north
+            state[SLIP_BIAS] *= exp(-abs(run) / SLIP_BIAS_LENGTH_M)
         state[YAW] += turned
-        state[SLIP_BIAS] *= exp(-metres / SLIP_BIAS_LENGTH_M)
-        step = MotionStep(elapsed, metres, turned, gained, resting)
+        step = MotionStep(elapsed, abs(run), turned, gained, resting)
         if motion.has_tilt:
             tilt_error.propagate(state, step)
         return step
@@ -213,7 +215,8 @@ class PoseEkf(Struct):
         transition, noise = self._transition(start, interval), self._process_noise(interval)
         bias_sigma = sqrt(self.covariance.item(GYRO_BIAS, GYRO_BIAS))
         noise[YAW] += self.rest.update(interval, motion, self.state[GYRO_BIAS], bias_sigma)
-        self._fade_slip(interval.metres, transition, profile)
+        if interval.metres:
+            self._fade_slip(interval.metres, transition, profile)
         if motion.has_tilt:
             tilt_error.linearise(self.state, interval, transition)
             tilt_error.integrate_force(self.state, interval, transition)
@@ -234,7 +237,8 @@ class PoseEkf(Struct):
         east, north = state[EAST] - start[EAST], state[NORTH] - start[NORTH]
         transition = IDENTITY.copy()
         course = (start[YAW] + state[YAW]) / 2 + self.motion.rear_wheels
-        self.fill_sideslip(transition, rotate(course, 0.0, metres))
+        if metres:
+            self.fill_sideslip(transition, rotate(course, 0.0, metres))
         transition[EAST, YAW], transition[NORTH, YAW] = -north, east
         transition[EAST, SCALE] = east / state[SCALE]
         transition[NORTH, SCALE] = north / state[SCALE]

@@ -1,9 +1,9 @@
 """Merges the gyro, the wheels and the steering sensor into one stream of samples."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
-from math import cos, exp, sin
+from math import cos, exp, inf, sin
 
-import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
@@ -46,12 +46,19 @@ class HeadingRateEstimator(Struct):
     speed: float = 0.0
 
     def add_steering(self, reading: SteeringAngle, rear: float) -> None:
-        recent = (each for each in self.angles if reading.time - each[0] < STEERING_HISTORY_S)
-        self.angles = [*recent, (reading.time, reading.angle, rear)]
+        self.angles.append((reading.time, reading.angle, rear))
+        while reading.time - self.angles[0][0] >= STEERING_HISTORY_S:
+            del self.angles[0]
 
     def steering_at(self, time: float) -> tuple[float, float]:
-        times, front, rear = np.array(self.angles or [(time, 0.0, 0.0)]).T
-        return float(np.interp(time, times, front)), float(np.interp(time, times, rear))
+        """Return the interpolated front and rear angle. Past an end, that end's."""
+        angles = self.angles or [(time, 0.0, 0.0)]
+        later = bisect_right(angles, (time, inf, inf))
+        if not 0 < later < len(angles):
+            return angles[-1 if later else 0][1:]
+        (began, front, rear), (ended, next_front, next_rear) = angles[later - 1 : later + 1]
+        share = (time - began) / (ended - began)
+        return front + share * (next_front - front), rear + share * (next_rear - rear)
 
     def correct(self, reading: Inertial, speed: float, spin: float, profile: Profile) -> Inertial:
         """Return the reading as a gyro would have given it at the instant of its heading.

@@ -1,16 +1,18 @@
 """WGS84 to and from a local east-north plane."""
 
+from cmath import rect
 from functools import lru_cache
 from math import atan2, cos, isfinite, nan, radians, sin
 from typing import TypeVar
 
-from pyproj import Proj
+from pyproj import Geod, Proj
 
 from agent.geometry.arrays import Array
 from agent.schema.route import Origin
 
 Numbers = TypeVar("Numbers", float, Array)
 _SECOND_ECCENTRICITY_SQUARED = 0.00673949674228  # of WGS84
+_ELLIPSOID = Geod(ellps="WGS84")
 
 
 @lru_cache(maxsize=80)  # each peer has a plane of its own
@@ -29,6 +31,12 @@ def to_wgs84(origin: Origin, east: Numbers, north: Numbers) -> tuple[Numbers, Nu
     """Return latitude and longitude, in degrees."""
     lon, lat = _projection(origin)(east, north, inverse=True)
     return lat, lon
+
+
+def displacement(start: Origin, lat: float, lon: float) -> complex:
+    """Return the way to a point as east + j north, without the cost of making a plane."""
+    bearing_deg, _, metres = _ELLIPSOID.inv(start.lon, start.lat, lon, lat)
+    return rect(metres, radians(90 - bearing_deg))
 
 
 @lru_cache(maxsize=1)  # a tick's status and its message to the peers ask for the same

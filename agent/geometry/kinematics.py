@@ -11,7 +11,7 @@ the chord after its start. In reverse the offset is faded out over that length b
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import pairwise
 from math import asin, copysign, cos, hypot, pi, sin, sqrt, tan
 from typing import NamedTuple
@@ -41,11 +41,12 @@ class YawOffsets(NamedTuple):
     @property
     def doubt(self) -> Array:
         """How far the true offset may be from the planned one."""
-        return np.asarray(np.abs(np.array(self.extremes) - self.planned).max(axis=0))
+        doubt: Array = reduce(np.maximum, [np.abs(each - self.planned) for each in self.extremes])
+        return doubt
 
     def centred(self) -> "YawOffsets":
         """Return the offsets planned midway between the extremes, which halves the doubt."""
-        least, most = np.min(self.extremes, axis=0), np.max(self.extremes, axis=0)
+        least, most = reduce(np.minimum, self.extremes), reduce(np.maximum, self.extremes)
         return YawOffsets((least + most) / 2, (least, most))
 
 

@@ -16,8 +16,9 @@ from profiles.schema import Trailer
 
 DIRECTIONS = 32
 _NORMALS = np.exp(2j * pi * np.arange(DIRECTIONS) / DIRECTIONS)
-_NEXT = np.roll(np.arange(DIRECTIONS), -1)
-_CELL = np.arange(2)
+# Supports times this give the corners at which neighbouring support lines cross, as pairs of reals.
+_CROSSINGS = np.roll(np.diag(_NORMALS), 1, axis=0) - np.diag(np.roll(_NORMALS, -1))
+_TO_CORNERS = (_CROSSINGS * (1j / sin(2 * pi / DIRECTIONS))).view(np.float64)
 _STEERING_ANGLES, _HITCH_ANGLES, _SPEEDS = 9, 13, 20  # in a table
 _HEADINGS = 9  # on which the machine may straighten out, between the two locks
 _REAR_SHARES = np.linspace(-1.0, 1.0, 5)  # of its lock, at which a rear axle may stay
@@ -79,14 +80,13 @@ class PlacedSets(NamedTuple):
         """Return [pose, corner, east or north] of a polygon round each pose's set at its speed."""
         rows, across = _between(self.angles, self.sets.angles)
         columns, along = _between(speeds, self.sets.speeds)
-        cell = self.sets.supports[
-            rows[:, None, None] + _CELL[:, None], columns[:, None, None] + _CELL
-        ]
-        edge = cell[:, 0] + across[:, None, None] * (cell[:, 1] - cell[:, 0])
-        reach = edge[:, 0] + along[:, None] * (edge[:, 1] - edge[:, 0])
-        crossings = reach[:, _NEXT] * _NORMALS - reach * _NORMALS[_NEXT]
-        turn = np.exp(1j * self.yaw) * (1j / sin(2 * pi / DIRECTIONS))
-        points = np.ascontiguousarray(self.axle[:, None] + turn[:, None] * crossings)
+        count = len(self.sets.speeds)
+        nodes = np.add.outer([0, 1, count, count + 1], rows * count + columns)
+        cell = self.sets.supports.reshape(-1, DIRECTIONS).take(nodes, axis=0)
+        edge = cell[:2] + across[:, None] * (cell[2:] - cell[:2])
+        reach = edge[0] + along[:, None] * (edge[1] - edge[0])
+        corners = reach.dot(_TO_CORNERS).view(np.complex128)
+        points: Points = self.axle[:, None] + np.exp(1j * self.yaw)[:, None] * corners
         return points.view(np.float64).reshape(len(points), DIRECTIONS, 2)
 
 

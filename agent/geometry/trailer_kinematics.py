@@ -4,16 +4,18 @@ The hitch angle is the trailer's heading minus the machine's, so it is negative 
 `steered` is the curvature that the wheels are set for, left positive, in either direction.
 """
 
+from cmath import rect
 from math import asin, atan, cos, hypot, pi, radians, sin
 from typing import NamedTuple
 
 import numpy as np
 
-from agent.geometry.arrays import Array, clamp, cumulative
+from agent.geometry.arrays import Array, clamp, cumulative, diff
 from agent.geometry.reference_path import ReferencePath
 from profiles.schema import Profile, Trailer
 
 MIN_SPEED_RATIO = 0.2  # of the trailer's axle to the machine's
+_SMOOTHING = np.full(6, 1 / 6)
 
 
 class TrailerPath(NamedTuple):
@@ -28,7 +30,7 @@ def trailer_path_from_machine(
     path: ReferencePath, direction: int, hitch_now: float, trailer: Trailer
 ) -> TrailerPath:
     """Return the trailer's path. Only a pulled trailer is stable, so reverse is towed backwards."""
-    runs, turns = np.diff(path.travel), np.diff(path.course)
+    runs, turns = diff(path.travel), diff(path.course)
     if direction > 0:
         here = int(np.searchsorted(path.travel, 0.0))
         ahead = integrate_hitch(hitch_now, runs[here:], turns[here:], trailer)
@@ -55,10 +57,11 @@ def machine_path_from_trailer(
     arm = trailer.length_m + trailer.hitch_m * np.cos(hitch)
     speed_ratio = np.cos(hitch) + trailer.hitch_m * np.sin(hitch) ** 2 / arm
     speed_ratio = np.maximum(speed_ratio, MIN_SPEED_RATIO)
-    steps = 2 * np.diff(path.travel) / (speed_ratio[1:] + speed_ratio[:-1])
+    steps = 2 * diff(path.travel) / (speed_ratio[1:] + speed_ratio[:-1])
     travel = cumulative(steps)
     travel -= np.interp(0.0, path.travel, travel)
-    swing = np.convolve(np.pad(np.diff(hitch) / steps, 3, "edge"), np.full(6, 1 / 6), "valid")
+    swings = (diff(hitch) / steps).take(np.arange(-3, len(steps) + 3), mode="clip")
+    swing = np.correlate(swings, _SMOOTHING)
     east, north = axle_behind(path.course - hitch + pi * (direction < 0), hitch, trailer)
     beyond = max(path.to_go - float(path.travel[-1]), 0.0)
     machine = path._replace(
@@ -112,8 +115,9 @@ def axle_behind(yaw: Array, angle: Array, trailer: Trailer) -> tuple[Array, Arra
 
 
 def trailer_pose(machine: Pose, angle: float, trailer: Trailer) -> Pose:
-    east, north = axle_behind(np.array(machine[2]), np.array(angle), trailer)
-    return machine[0] + float(east), machine[1] + float(north), machine[2] + angle
+    east, north, yaw = machine
+    behind = rect(trailer.hitch_m, yaw) + rect(trailer.length_m, yaw + angle)
+    return east - behind.real, north - behind.imag, yaw + angle
 
 
 def angle_for_trailer(steered: Array, trailer: Trailer) -> Array:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pyproj import Geod
 
 from agent.geometry.arrays import wrap
-from agent.geometry.geodesy import convergence, to_plane, to_wgs84
+from agent.geometry.geodesy import convergence, displacement, to_plane, to_wgs84
 from agent.schema.route import Origin
 
 
@@ -16,6 +16,7 @@ def test_the_plane_agrees_with_geodesics_and_inverts(lat, lon, bearing):
     far_lon, far_lat, _ = Geod(ellps="WGS84").fwd(lon, lat, bearing, 2000)
     east, north = to_plane(origin, far_lat, far_lon)
     assert hypot(east - 2000 * sin(radians(bearing)), north - 2000 * cos(radians(bearing))) < 1e-3
+    assert displacement(origin, far_lat, far_lon) == pytest.approx(complex(east, north), abs=1e-3)
     back_lat, back_lon = to_wgs84(origin, east, north)
     assert (back_lat, wrap(radians(back_lon - far_lon))) == pytest.approx((far_lat, 0), abs=1e-9)
 
