@@ -105,7 +105,7 @@ def path_ahead(curve: Curve, offset: LateralOffset, distance: float, reach: floa
 
 def _columns(curve: Curve, offset: LateralOffset, first: int, count: int) -> Array:
     """Return the arrays of a ReferencePath as rows. Its ends lack their curvature."""
-    distances = SPACING_M * np.arange(first, first + count)
+    distances = SPACING_M * np.arange(first, first + count, dtype=np.float64)
     rows = curve.sample(distances)
     lateral, slope, _ = offset.sample(distances)
     beyond = distances - np.minimum(np.maximum(distances, 0.0), curve.length)
