@@ -20,6 +20,7 @@ from agent.schema.peers import (
     LINK_TIMEOUT_S,
     MAX_CLOCK_S,
     MAX_PEERS,
+    MAX_TOLD_SPEED_M_S,
     KnownPeer,
     PeerState,
     ReceivedState,
@@ -36,7 +37,6 @@ RUN_OUT_S = 1.0  # from a robot's last message until its base brakes, if its dae
 UNHEARD_SPEED_M_S = 4.0  # in any direction, of a silent peer that keeps to no envelope; or its own
 LOCATED_M = 1.0  # of doubt, up to which a position counts as known
 MAX_DRIFT_M = 1e5
-MAX_ROLLING_M_S = 100.0  # keeps a speed that is worked out within the bounds of a footprint
 _NO_RUN = -2e10  # a boot time that no message can have
 REMEMBERED_BOOTS = 7  # of one peer, besides the one that has just ended
 
@@ -197,7 +197,7 @@ class _PeerEntry(Struct):
             return replace(state, footprint=None) if self.cleared else state
         rolled_m, speed = _told_uncertainty_m(state) - _told_uncertainty_m(last), self.roaming_speed
         if last.boot_time == state.boot_time and not was_located and rolled_m >= 0:
-            speed = min(rolled_m / (state.time - last.time), MAX_ROLLING_M_S)
+            speed = min(rolled_m / (state.time - last.time), MAX_TOLD_SPEED_M_S)
         else:  # its wheels do not account for the silence. An envelope stays taken too
             self.drift_m = self.reach_m(0.0 if self.planned else arrival - self.sent_at)
         if self.may_take_jobs and state.right_of_way is None:  # it now runs the first release

@@ -15,6 +15,7 @@ from agent.schema.vehicles import ArrayRecord
 LINK_TIMEOUT_S = 1.5  # of silence that prediction rides through
 MAX_PEERS = 64
 MAX_CLOCK_S = 1e10
+MAX_TOLD_SPEED_M_S = 100.0  # keeps any speed within the bounds of a message
 PLAN_STEP_S = 0.2  # between the rates of a plan
 
 Name = Annotated[str, Meta(max_length=64)]
@@ -25,6 +26,7 @@ Distance = Annotated[float, Meta(ge=-1e8, le=1e8)]
 Span = Annotated[float, Meta(ge=0.1, le=1e4)]
 Size = Annotated[float, Meta(ge=0, le=100)]
 Small = Annotated[float, Meta(ge=-1000, le=1000)]  # speeds, angles, curvatures, gaps, offsets
+MillimetreRate = Annotated[int, Meta(ge=0, le=10**6)]  # whole numbers are shorter
 Count = Annotated[int, Meta(ge=0, le=2**40)]
 
 
@@ -61,6 +63,14 @@ class Footprint(ArrayRecord, frozen=True):
     crab: Small = 0  # its body travels at this angle to the left of its yaw
 
 
+class RelayedStop(ArrayRecord, frozen=True):
+    """The plan of a leader that is stopping, as a follower last heard it."""
+
+    time: ClockTime  # of the leader's message, on the leader's clock
+    distance: Distance
+    rates_mm_s: Annotated[tuple[MillimetreRate, ...], Meta(min_length=1, max_length=32)]
+
+
 class FormationState(ArrayRecord, frozen=True):
     """A robot's place in its job and its team. Distances and rates are along the path."""
 
@@ -79,6 +89,7 @@ class FormationState(ArrayRecord, frozen=True):
     shape: Name = ""  # the last that it has taken up
     next_breadcrumb: Count | None = None  # that it needs of the leader's trail
     swerve: Small = 0.0  # left of its offset, where it is going round something
+    leader_stop: RelayedStop | None = None
 
 
 class Breadcrumbs(ArrayRecord, frozen=True):

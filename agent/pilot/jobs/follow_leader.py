@@ -22,6 +22,7 @@ from agent.pilot.team.breadcrumbs import CRUMB_SPACING_M, BreadcrumbPath
 from agent.pilot.team.formation import FormationController
 from agent.pilot.team.gap_controller import LeaderState, TeammateState
 from agent.pilot.team.right_of_way.own_envelope import PlannedRoute
+from agent.pilot.team.stop_relay import with_relayed_stop
 from agent.schema.jobs import TrailJob, corridor_of, maps_by_lidar
 from agent.schema.peers import PLAN_STEP_S, BreadcrumbMessage, FormationState
 from agent.schema.route import Route
@@ -123,7 +124,8 @@ class FollowLeaderTask(PathTask, kw_only=True):
         speed = state.footprint.speed if state.footprint else 0.0
         if state.formation and state.mode in ("driving", "stopping"):
             rates = state.formation.rates if speed > -ROLLING_M_S else (0.0,)  # a plan has no sign
-            return LeaderState(distance, rates, leader.age, state.mode == "driving")
+            heard = LeaderState(distance, rates, leader.age, state.mode == "driving")
+            return with_relayed_stop(heard, state.name, ctx)
         times = np.minimum(PLAN_STEP_S * np.arange(6), ACCELERATION_HOLD_S)
         speeds = np.maximum(speed + tip.acceleration * times, 0.0) * (speed > ROLLING_M_S)
         rates = tuple((speeds * tip.level_share).tolist())

@@ -37,6 +37,7 @@ from agent.pilot.safety.job_monitor import JobMonitor
 from agent.pilot.team.formation import FormationController
 from agent.pilot.team.gap_controller import LeaderState
 from agent.pilot.team.right_of_way.own_envelope import PlannedRoute
+from agent.pilot.team.stop_relay import with_relayed_stop
 from agent.schema.jobs import FollowJob, Progress
 from agent.schema.route import Origin, Route
 from agent.schema.status import JobReport
@@ -243,7 +244,8 @@ class FollowPathTask(PathTask, kw_only=True):
             return None
         told = leader.state.formation
         going = leader.state.mode == "driving" or told.finished
-        return LeaderState(distance, told.rates, leader.age, going, told.finished)
+        heard = LeaderState(distance, told.rates, leader.age, going, told.finished)
+        return with_relayed_stop(heard, leader.state.name, ctx)
 
     def _leader(self, ctx: TickContext) -> PeerTrack | None:
         """Return the leader, once it has been seen at work: a job it finished draws nobody."""

@@ -16,10 +16,9 @@ from agent.pilot.context import TickContext
 from agent.pilot.safety import collision_avoidance as collision
 from agent.pilot.team.gap_controller import GapController, LeaderState, TeammateState, level_share
 from agent.pilot.team.membership import Membership
-from agent.pilot.team.peer_manager import MAX_TOLD_SPEED_M_S
 from agent.pilot.team.slot_check import SlotCheck
 from agent.schema.jobs import Team
-from agent.schema.peers import FormationSlot, Shape
+from agent.schema.peers import MAX_TOLD_SPEED_M_S, FormationSlot, Shape
 
 STOP_SHARE = 0.4  # of the weakest brakes: followers hear of a stop late, and must brake harder
 RISE_SHARE = 0.7  # of a follower's usual acceleration: it too starts late, perhaps on a longer lane

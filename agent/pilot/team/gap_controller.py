@@ -17,8 +17,7 @@ from agent.geometry.reference_path import LateralOffset, ReferencePath
 from agent.pilot.context import TickContext
 from agent.pilot.safety.collision_avoidance import convoy_speed, safety_distance_m, share_lane
 from agent.pilot.safety.faults import ActiveFaults
-from agent.pilot.team.peer_manager import MAX_TOLD_SPEED_M_S
-from agent.schema.peers import PLAN_STEP_S, Footprint, FormationState
+from agent.schema.peers import MAX_TOLD_SPEED_M_S, PLAN_STEP_S, Footprint, FormationState
 
 SLOT_SETTLING_S = 2.0  # in which the gaps of a chain are passed down it
 SLOT_MOVED_M = 0.3  # a change of spacing that starts that time again

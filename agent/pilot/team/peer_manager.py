@@ -3,6 +3,7 @@
 from math import dist, isfinite
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from agent.estimation.estimate import Estimate
 from agent.estimation.localizer import Localizer
@@ -17,14 +18,20 @@ from agent.pilot.safety.reception import GNSS_GAP_SLOW_S, ReceptionMonitor
 from agent.pilot.state_machine import StateMachine
 from agent.pilot.team.breadcrumbs import BreadcrumbPublisher
 from agent.pilot.team.reshape import ReshapeBroadcaster
+from agent.pilot.team.stop_relay import stop_to_relay
 from agent.pilot.team.traffic import Traffic
-from agent.schema.peers import Footprint, FormationState, PeerState, ReceivedState
+from agent.schema.peers import (
+    MAX_TOLD_SPEED_M_S,
+    Footprint,
+    FormationState,
+    PeerState,
+    ReceivedState,
+)
 from agent.schema.right_of_way import MAX_UNCERTAINTY_CM
 from agent.schema.route import Origin
 from agent.schema.sweep_messages import SweepMessage
 from profiles.schema import Profile
 
-MAX_TOLD_SPEED_M_S = 100.0  # keeps any speed within the bounds of a message
 MIN_TOLD_CRAB_RAD = 0.15  # less may only be cancelling the slip on a slope
 RECKONING_ERROR_SHARE, RECKONING_BEND_PER_M = 0.05, 0.005  # of the run, and of its square
 POOR_FIX_ERROR_M = 10.0  # of a position that is not RTK fixed
@@ -72,6 +79,8 @@ class PeerManager(Struct):
         rate = formation.rates[0] if formation and on_path else ctx.estimate.speed
         own = None if "slot_refused" in state_machine.active else formation
         self.reshape.update(rate, own, ctx.peers)
+        if formation and (stop := stop_to_relay(formation, ctx)):
+            formation = replace(formation, leader_stop=stop)
         return PeerState(
             name=ctx.name,
             boot_time=self.table.started_at or 0.0,

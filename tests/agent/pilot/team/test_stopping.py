@@ -39,6 +39,26 @@ def test_the_operator_stops_and_resumes_the_team_through_its_leader(cruising):
     until_moving(cruising, 0.5)
 
 
+@pytest.mark.parametrize("relayed", [True, False])
+def test_a_follower_that_misses_the_leader_s_stop_has_it_from_another(
+    cruising, monkeypatch, relayed
+):
+    if not relayed:
+        monkeypatch.setattr("agent.pilot.team.peer_manager.stop_to_relay", lambda *_: None)
+    cruising.cut(LinkOutage(0.0, 1.0, "r1", "r3"))
+    cruising.ask("r1", Stop())
+    until_rest(cruising)
+    assert (abs(gap(cruising, "r3") - 12) < 0.15) == relayed
+    assert cruising["r2"].outputs.announcement.formation.leader_stop is None
+
+
+def test_a_stop_that_is_passed_on_does_not_stand_in_for_the_link(cruising):
+    cruising.cut(LinkOutage(0.0, 5.0, "r1", "r3"))
+    cruising.ask("r1", Stop())
+    cruising.run_for(2.0)
+    assert "link_lost" in faults(cruising)["r3"]
+
+
 def test_a_follower_that_is_stopped_is_waited_for(cruising):
     cruising.ask("r2", Stop())
     until_rest(cruising)
