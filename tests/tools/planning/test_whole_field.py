@@ -125,6 +125,17 @@ def test_a_team_shares_the_laps(tmp_path, aroco, team, least):
     assert max(lengths) < 1.4 * min(lengths)
 
 
+@pytest.mark.parametrize("robots", [2, 3])
+def test_robots_in_blocks_take_up_the_laps_near_where_their_passes_end(aroco, robots):
+    oval = shapely.affinity.scale(shapely.Point(0, 0).buffer(20), 1.7, 1.0)
+    plan = plan_field(oval, aroco, whole(robots=robots, fill_corners=False))
+    for line in (path.line for path in plan.paths):
+        along = np.append(0.0, np.cumsum(line.steps))
+        idle = along[line.work_runs[1:, 0]] - along[line.work_runs[:-1, 1]]
+        assert idle.max() < oval.length / 4
+    assert shapely.area(plan.worked) > 0.95 * oval.area
+
+
 @pytest.mark.parametrize(
     ("across", "width", "passes", "least"),
     [(4, 3, 1, 60), (7, 3, 2, 70), (22, 12, 2, 83), (30, 28, 1, 80)],

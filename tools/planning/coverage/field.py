@@ -18,7 +18,8 @@ from profiles.schema import Profile
 from tools.planning.coverage.boustrophedon import BoustrophedonPlanner
 from tools.planning.coverage.corners import CornerFiller
 from tools.planning.coverage.curved_passes import add_curved_passes
-from tools.planning.coverage.lap_order import LapPart, add_laps, share_laps
+from tools.planning.coverage.lap_order import add_laps
+from tools.planning.coverage.lap_shares import share_laps
 from tools.planning.coverage.layout import FieldLayout, lay_out
 from tools.planning.coverage.options import CoverageOptions
 from tools.planning.coverage.parking import ParkingPlanner, SweptRoute, robots_in_the_way
@@ -92,10 +93,7 @@ def _plan(field: shapely.Polygon, profile: Profile, options: CoverageOptions) ->
     space, direction = layout.space, layout.direction
     transits = _transits(layout, None)
 
-    paths = [
-        _plan_path(layout, strips, laps, transits, options)
-        for strips, laps in _share_work(layout, options)
-    ]
+    paths = _plan_paths(layout, transits, options)
     too_long = gap * (abreast - 1) > MAX_LOOPING_TEAM_RADII * limits.radius
     if options.whole and options.fill_corners and not too_long:
         paths = _with_corners(paths, layout, transits, options.width)
@@ -124,22 +122,48 @@ def _plan(field: shapely.Polygon, profile: Profile, options: CoverageOptions) ->
     )
 
 
-def _share_work(
-    layout: FieldLayout, options: CoverageOptions
-) -> list[tuple[set[int], list[LapPart]]]:
-    """Return each line's strips and laps."""
-    limits, passes = layout.space.limits, layout.passes
+def _plan_paths(
+    layout: FieldLayout, transits: TransitPlanner, options: CoverageOptions
+) -> list[CoveragePath]:
+    """Return each line, from where its work begins to where it ends."""
+    space, passes = layout.space, layout.passes
     strips = [strip for strip, _ in passes]
-    driving = [length + TURN_RADII * limits.radius for _, length in passes]
+    driving = [length + TURN_RADII * space.limits.radius for _, length in passes]
     bands = split_strips(strips, driving, options.lines)
     loads = [sum(m for strip, m in zip(strips, driving, strict=True) if strip in b) for b in bands]
     norths = [sum(_norths(layout, band)) / 2 if band else inf for band in bands]
-    shares = list(zip(bands, share_laps(layout.laps, norths, loads, limits), strict=True))
-    if (passes or layout.laps) and not all(band or laps for band, laps in shares):
+    tours = [Tour(space, transits) for _ in bands]
+
+    def add_passes() -> list[int]:
+        rows = zip(tours, bands, _first_signs(layout, bands, options), strict=True)
+        return [_add_passes(*row, layout, transits, options) for row in rows]
+
+    swaths = [] if options.laps_first else add_passes()
+    places = [complex(tour.pieces[-1].point[-1]) if tour.pieces else None for tour in tours]
+    shares = share_laps(layout.laps, norths, loads, places, space.limits)
+    if (passes or layout.laps) and not all(map(any, zip(bands, shares, strict=True))):
         raise UserError(
             f"The field has {len(set(strips))} passes abreast, too few for {options.lines} robots."
         )
-    return shares
+    laps = [
+        add_laps(tour, parts, space, not options.laps_first, layout.gate)
+        for tour, parts in zip(tours, shares, strict=True)
+    ]
+    swaths = swaths or add_passes()
+    if not all(tour.pieces for tour in tours):
+        raise _no_room(layout)
+    counts = zip(tours, swaths, laps, strict=True)
+    return [CoveragePath(tour.line, own, tour.connections, lap) for tour, own, lap in counts]
+
+
+def _first_signs(layout: FieldLayout, bands: list[set[int]], options: CoverageOptions) -> list[int]:
+    """Return 1 for each band whose first pass goes east, and -1 for the others.
+
+    Where laps follow, neighbours end on opposite sides, so that they are spread round the laps.
+    """
+    if not layout.laps or options.laps_first:
+        return [1] * len(bands)
+    return [(-1) ** (number + len(band) + len(bands[0])) for number, band in enumerate(bands)]
 
 
 def _norths(layout: FieldLayout, strips: set[int]) -> tuple[float, float]:
@@ -160,32 +184,30 @@ def _transits(layout: FieldLayout, strips: set[int] | None) -> TransitPlanner:
     return TransitPlanner(layout.space, layout.crop, layout.headland, swaths, may_reverse, band)
 
 
-def _plan_path(
-    layout: FieldLayout,
+def _add_passes(
+    tour: Tour,
     strips: set[int],
-    parts: Sequence[LapPart],
+    sign: int,
+    layout: FieldLayout,
     transits: TransitPlanner,
     options: CoverageOptions,
-) -> CoveragePath:
-    """Return one line, from where its work begins to where it ends."""
+) -> int:
+    """Add the passes of these strips that can be reached, and return how many."""
     space, gate = layout.space, layout.gate
-    tour, swaths = Tour(space, transits), 0
-    laps = add_laps(tour, parts, space, False, gate) if options.laps_first else 0
     if layout.curved is not None:
         passes = [each for each in layout.curved if each.strip in strips]
-        swaths = add_curved_passes(tour, passes, space)
-    elif band := [swath for swath in layout.swaths if swath.strip in strips]:
-        eastward = gate is None or 2 * gate.real < band[0].west + band[0].east
-        own = transits if options.lines == 1 else _transits(layout, strips)
-        found = BoustrophedonPlanner(space, layout.turns, band).plan(own, 1 if eastward else -1)
-        settling = space.limits.settling if tour.pieces else 0.0
-        if found and tour.add(entries_of(found.line, space.limits, settling)) is not None:
-            swaths = found.swaths
-            tour.connections += found.connections
-    laps = laps if options.laps_first else add_laps(tour, parts, space, True, gate)
-    if not tour.pieces:
-        raise _no_room(layout)
-    return CoveragePath(tour.line, swaths, tour.connections, laps)
+        return add_curved_passes(tour, passes, space)
+    if not (band := [swath for swath in layout.swaths if swath.strip in strips]):
+        return 0
+    if gate is not None:
+        sign = 1 if 2 * gate.real < band[0].west + band[0].east else -1
+    own = transits if options.lines == 1 else _transits(layout, strips)
+    found = BoustrophedonPlanner(space, layout.turns, band).plan(own, sign)
+    settling = space.limits.settling if tour.pieces else 0.0
+    if not found or tour.add(entries_of(found.line, space.limits, settling)) is None:
+        return 0
+    tour.connections += found.connections
+    return found.swaths
 
 
 def _with_corners(

@@ -1,60 +1,21 @@
-"""Shares the laps among robots, and adds each robot's to its tour."""
+"""Adds a robot's laps to its tour, in an order that leaves the fewest tracks behind."""
 
 from collections.abc import Sequence
 from functools import partial
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from tools.planning.coverage.free_space import FreeSpace
-from tools.planning.coverage.laps import Lap
+from tools.planning.coverage.lap_shares import LapPart
 from tools.planning.coverage.tour import OVERRUNS_RADII, LineJunction, Tour, entries_of, entry_at
 from tools.planning.plane import rows
 from tools.planning.turns.limits import PlanLimits
 from tools.planning.turns.trajectory import STEP_M, Trajectory
 
-MIN_SHARE_RADII = 10.0  # a lap is not divided for a shorter part
 ENTRY_SPACING_RADII = 1.0
 LEAD_IN_SETTLINGS = 1.5  # beside the boundary a trailer must be well in line
-
-
-class LapPart(NamedTuple):
-    """Steps of a lap that one robot works. If that is all of them, it may begin anywhere."""
-
-    lap: Lap
-    first: int
-    steps: int
-
-
-def share_laps(
-    laps: Sequence[Lap], norths: Sequence[float], loads: Sequence[float], limits: PlanLimits
-) -> list[list[LapPart]]:
-    """Return each robot's laps, so that all drive about as far.
-
-    `norths` are the middles of the robots' bands, and `loads` the metres of their passes. A hole's
-    laps go to the nearest band. The others are cut where one robot's share is full.
-    """
-    shares: list[list[LapPart]] = [[] for _ in loads]
-    for lap in (lap for lap in laps if lap.round_hole):
-        nearest = np.abs(np.array(norths) - lap.ring.point.imag.mean()).argmin()
-        shares[nearest].append(LapPart(lap, 0, lap.size))
-    driven = np.array(loads) / STEP_M + [sum(part.steps for part in each) for each in shares]
-    outer = [lap for lap in reversed(laps) if not lap.round_hole]
-    total = sum(lap.size for lap in outer)
-    spare = np.maximum((driven.sum() + total) / len(loads) - driven, 1.0)
-    ends = np.cumsum(spare) * total / spare.sum()
-    least, done = MIN_SHARE_RADII * limits.radius / STEP_M, 0
-    for lap in outer:
-        cuts = [0]
-        for cut in (ends - done).round().astype(int).tolist():
-            cuts += [cut] if cuts[-1] + least <= cut <= lap.size - least else []
-        for first, after in zip(cuts, [*cuts[1:], lap.size], strict=True):
-            robot = int(np.searchsorted(ends, done + (first + after) / 2))
-            shares[robot].append(LapPart(lap, first, after - first))
-        done += lap.size
-    return shares
 
 
 def add_laps(
