@@ -38,18 +38,31 @@ class ConnectionLimiter:
     async def run(self) -> None:
         """Prune until cancelled: many times a second, but only while there is a connection."""
         loop, descriptor = asyncio.get_running_loop(), self._events.fileno()
-        changed = asyncio.Event()
-        while True:
-            await asyncio.sleep(PRUNE_PERIOD_S)
-            self.prune()
-            # The descriptor signals only what comes after the socket was found to be empty.
-            if not (self._marks or self._has_events()):
-                loop.add_reader(descriptor, changed.set)
-                try:
-                    await changed.wait()
-                finally:
-                    loop.remove_reader(descriptor)
-                changed.clear()
+        failure: asyncio.Future[None] = loop.create_future()
+
+        def wake() -> None:
+            nonlocal timer
+            loop.remove_reader(descriptor)
+            timer = loop.call_later(PRUNE_PERIOD_S, look)
+
+        def look() -> None:  # a timer's callback costs half of what waking a task does
+            nonlocal timer
+            try:
+                self.prune()
+                # The descriptor signals only what comes after the socket was found to be empty.
+                if self._marks or self._has_events():
+                    timer = loop.call_later(PRUNE_PERIOD_S, look)
+                else:
+                    loop.add_reader(descriptor, wake)
+            except Exception as error:
+                failure.set_exception(error)
+
+        timer = loop.call_later(PRUNE_PERIOD_S, look)
+        try:
+            await failure
+        finally:
+            timer.cancel()
+            loop.remove_reader(descriptor)
 
     def mark_served(self, descriptor: int) -> None:
         self._served.add(descriptor)
