@@ -17,7 +17,8 @@ HOUR_US = 3_600_000_000
 MAX_TURN_S = 0.25  # it turns 5 to 20 times a second
 MAX_PACKETS = 400  # in a turn, with dual returns
 _WIDEST_PACKET = radians(10)
-_BLOCKS = struct.Struct("<" + "2sH96x" * 12 + "IBB")
+_FIELDS = struct.Struct("<" + "2xH96x" * 12 + "IBB")  # the blocks' azimuths, stamp, mode, product
+_FLAGS = b"\xff" * 12 + b"\xee" * 12  # the first bytes of the blocks, then their second ones
 
 
 class Vlp16Codec:
@@ -42,14 +43,14 @@ class Vlp16Codec:
         self.problem = ""
 
     def feed(self, packet: bytes, time: float) -> list[Scan]:
-        self.problem = _fault_of(packet)
+        fields = _FIELDS.unpack(packet) if len(packet) == PACKET_BYTES else ()
+        self.problem = _fault_of(packet, fields)
         if self.problem:
             return []
-        fields = _BLOCKS.unpack(packet)
         # It turns clockwise, so it enters the view at the left edge.
         left_edge = self._first + self._width - COLUMN / 2
-        angle = (left_edge + radians(fields[1] / 100) + _WIDEST_PACKET) % tau - _WIDEST_PACKET
-        stamp, scans = fields[24], []
+        angle = (left_edge + radians(fields[0] / 100) + _WIDEST_PACKET) % tau - _WIDEST_PACKET
+        stamp, scans = fields[12], []
         since = (stamp - self._first_stamp) % HOUR_US / 1e6
         if self._marks:
             began, _, _ = self._marks[0]
@@ -79,23 +80,24 @@ class Vlp16Codec:
     def _thin(self, packets: list[bytes]) -> np.ndarray:
         """The nearest return of each ring in each column, so that no thin post is lost."""
         library = self._library
-        batch = library.PacketVector([library.VelodynePacket(0.0, each) for each in packets])
+        # The library takes a packet item by item, which is quicker from a list than from bytes.
+        batch = library.PacketVector([library.VelodynePacket(0.0, [*each]) for each in packets])
         points = self._decoder.decode(batch)[1]
-        table = np.full((RINGS, self._columns), np.inf)
+        table = np.full(RINGS * (self._columns + 1), np.inf)  # a last column for those out of view
         x, y = points[:, library.PointField.x], points[:, library.PointField.y]
         ring = points[:, library.PointField.ring].astype(int)
         column = ((np.arctan2(y, x) - self._first + COLUMN / 2) % tau / COLUMN).astype(int)
-        seen = column < self._columns
         ranges = np.hypot(x, y) / np.cos(ELEVATIONS)[ring]
-        np.minimum.at(table, (ring[seen], column[seen]), ranges[seen])
+        np.minimum.at(table, ring * (self._columns + 1) + np.minimum(column, self._columns), ranges)
+        table = table.reshape(RINGS, -1)[:, :-1]
         return np.where(np.isinf(table), 0.0, table)
 
 
-def _fault_of(packet: bytes) -> str:
-    if len(packet) != PACKET_BYTES:
+def _fault_of(packet: bytes, fields: tuple[int, ...]) -> str:
+    if not fields:
         return f"its packets have {len(packet)} bytes, and a VLP-16's data has {PACKET_BYTES}"
-    *blocks, stamp, mode, product = _BLOCKS.unpack(packet)
+    stamp, mode, product = fields[12:]
     if product != PRODUCT:
         return f"its product code is {product:#04x}, and a VLP-16's is {PRODUCT:#04x}"
-    sound = set(blocks[::2]) == {b"\xff\xee"} and max(blocks[1::2]) < 36000
+    sound = packet[0:1200:100] + packet[1:1200:100] == _FLAGS and max(fields[:12]) < 36000
     return "" if sound and mode in RETURN_MODES and stamp <= HOUR_US else "its packets are damaged"

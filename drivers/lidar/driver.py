@@ -2,14 +2,17 @@
 
 import asyncio
 import re
-import socket
 import threading
 import time
+from collections import deque
+from contextlib import closing
 from functools import partial
 from ipaddress import IPv4Address
+from itertools import pairwise
 
 from drivers.lidar.codec import Vlp16Codec
 from drivers.lidar.ldrobot import LdrobotCodec
+from drivers.lidar.stamped_socket import StampedSocket
 from drivers.readings import OnBytes, OnReading, PortState, Reading
 from drivers.sensor import Sensor
 from drivers.transport import RETRY_S, describe
@@ -19,6 +22,9 @@ from profiles.loader import scanner_key
 from profiles.schema import Profile
 
 _WAKE_S = 0.1
+_MAX_NAP_S = 0.035  # the smallest socket buffer holds twice as long of dual returns
+_EARLY_S = 0.003  # before a scan is expected, from when each packet is read as it comes
+_TIMED_TURNS = 5
 _COMPLAIN_AFTER_S = 0.5  # without a scan; a stray packet between good ones is no news
 _ADDRESS = re.compile(r"[\w.]+:\d+")
 _ORDER = "Each --lidar is for the profile's next scanner."
@@ -87,35 +93,44 @@ class LidarDriver:
     def _listen(self, report: OnReading) -> None:
         while self._address and not self._ending.is_set():
             try:
-                with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as port:
-                    port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-                    port.bind(self._address)
-                    port.settimeout(_WAKE_S)
+                with closing(StampedSocket(self._address)) as port:
                     self._tell("", report)
                     self._receive(port, report)
             except Exception as error:  # a packet that upsets the decoder must not end the thread
                 self._tell(describe(error), report)
                 self._ending.wait(RETRY_S)
 
-    def _receive(self, port: socket.socket, report: OnReading) -> None:
+    def _receive(self, port: StampedSocket, report: OnReading) -> None:
+        """Let packets gather in the socket, which stamps them, until a scan is nearly whole."""
         scanned_at, wanted = time.monotonic(), self._settings.sender
+        scan_times: deque[float] = deque(maxlen=_TIMED_TURNS + 1)
         while not self._ending.is_set():
-            try:
-                packet, (sender, _) = port.recvfrom(2048)
-            except TimeoutError:
-                continue
-            now, problem = time.monotonic(), f"its packets come from {sender}, not {wanted}"
-            if wanted in ("", sender):
-                for scan in self._codec.feed(packet, now):
-                    scanned_at = now
-                    self._tell("", report)
-                    report(scan)
-                problem = self._codec.problem
-            if problem and not self._problem and now - scanned_at > _COMPLAIN_AFTER_S:
-                self._tell(problem, report)
+            if port.stamps and (nap_s := _nap_s(scan_times, time.monotonic())) > 0:
+                time.sleep(nap_s)
+            else:
+                port.wait(_WAKE_S)
+            for packet, sender, arrival in port.take():
+                if wanted in ("", sender):
+                    for scan in self._codec.feed(packet, arrival):
+                        scan_times.append(scanned_at := arrival)
+                        self._tell("", report)
+                        report(scan)
+                    problem = self._codec.problem
+                else:
+                    problem = f"its packets come from {sender}, not {wanted}"
+                if problem and not self._problem and arrival - scanned_at > _COMPLAIN_AFTER_S:
+                    self._tell(problem, report)
 
     def _tell(self, problem: str, report: OnReading) -> None:
         if problem != self._problem:
             self._problem = problem
             text = problem and f"{self._settings.port}: {problem}"
             report(PortState(time.monotonic(), "lidar", text, self._index))
+
+
+def _nap_s(scan_times: deque[float], now: float) -> float:
+    """Return how long packets may be left unread. The next turn is taken to be the quickest."""
+    if len(scan_times) < _TIMED_TURNS:
+        return 0.0
+    turn_s = min(later - earlier for earlier, later in pairwise(scan_times))
+    return min(scan_times[-1] + turn_s - _EARLY_S - now, _MAX_NAP_S)
