@@ -56,7 +56,9 @@ class FieldRun(Runner):
         seed: int = 0,
     ) -> None:
         self.plane = workers[0].job.origin
-        specs = [RobotSpec(each.name, profile, _scenario(each, self.plane)) for each in workers]
+        specs = [
+            RobotSpec(each.name, profile, parked_scenario(each, self.plane)) for each in workers
+        ]
         super().__init__(
             _with_drivers(specs, link) if profile.drive.by_person else World(specs, link, seed)
         )
@@ -158,7 +160,8 @@ def _least_distance(one: Boxes, other: Boxes) -> float:
     return float(shapely.distance(shapes[0][:, None], shapes[1]).min())
 
 
-def _scenario(worker: FieldRobot, plane: Origin) -> Scenario:
+def parked_scenario(worker: FieldRobot, plane: Origin) -> Scenario:
+    """Return the robot's course in this plane, with the machine parked for its job."""
     job = worker.job
     return Scenario(
         name=job.name,
