@@ -132,6 +132,8 @@ def nearest_obstruction(
         )
         if abs(ground.centre - here) < sight_m + sum(ground[2:5]) + safety.peer_side_clearance_m
     ]
+    if grounds and not swept.disc:
+        grounds = _near_the_path(grounds, swept, doubt_m + safety.peer_side_clearance_m)
     if not grounds:
         return Obstruction()
     *boxes, radii = (
@@ -150,6 +152,19 @@ def nearest_obstruction(
         free_m = _free_distance(gaps[index], grounds[index], swept, ctx)
         nearest = min(nearest, Obstruction(free_m, grounds[index].name))
     return nearest
+
+
+def _near_the_path(grounds: list[_Ground], swept: SweptOutline, room_m: float) -> list[_Ground]:
+    """Return the grounds that may come within `room_m` of the outline, judged by circles."""
+    boxes = swept.boxes
+    reach_m = room_m + float((boxes.half_length + boxes.half_width).max())
+    centres = np.array([ground.centre for ground in grounds])[:, None]
+    apart = np.abs(centres - boxes.centre.ravel()).min(axis=1).tolist()
+    return [
+        ground
+        for ground, apart_m in zip(grounds, apart, strict=True)
+        if apart_m < reach_m + sum(ground[2:5])
+    ]
 
 
 def _free_distance(gaps: Array, ground: _Ground, swept: SweptOutline, ctx: TickContext) -> float:

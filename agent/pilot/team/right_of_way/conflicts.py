@@ -34,7 +34,7 @@ SHARED_EDGE_M = 0.1  # by which two areas that only touch may overlap once they 
 
 
 class Conflicts(NamedTuple):
-    """The rows of a diagram that both robots still have ahead of them."""
+    """The rows of a diagram that both robots still have ahead of them, in the order of `ours`."""
 
     ours: Array
     first: Array
@@ -43,21 +43,23 @@ class Conflicts(NamedTuple):
 
     @classmethod
     def ahead(cls, rows: Array, our_progress: int, their_progress: int) -> "Conflicts":
-        ours, first, last, kind = rows[
-            (rows[:, OURS] >= our_progress) & (rows[:, LAST] >= their_progress)
-        ].T
+        rows = rows[rows[:, OURS].searchsorted(our_progress) :]
+        ours, first, last, kind = rows[rows[:, LAST] >= their_progress].T
         return cls(ours, np.maximum(first, their_progress), last, kind)
 
     def first_of_ours(self, their_end: int = NEVER, start: int = 0) -> int:
         """Return our first cell from `start` that overlaps one of theirs before `their_end`."""
-        if not len(self.ours):
+        if not len(self.ours) or their_end <= 0 or start > self.ours[-1]:
             return NEVER
-        chosen = (self.first < their_end) & (self.ours >= start)
-        return int(self.ours[chosen].min(initial=NEVER))
+        row = self.ours.searchsorted(start) if start else 0
+        if their_end != NEVER:
+            row += (self.first[row:] < their_end).argmax()
+        return int(self.ours[row]) if self.first[row] < their_end else NEVER
 
     def first_of_theirs(self, our_end: int) -> int:
         """Return their first cell that overlaps one of ours before `our_end`."""
-        return int(self.first[self.ours < our_end].min(initial=NEVER)) if len(self.ours) else NEVER
+        rows = self.ours.searchsorted(our_end)
+        return int(self.first[self.first[:rows].argmin()]) if rows else NEVER
 
     def of_kind(self, kind: int) -> "Conflicts":
         return self._where(self.kind == kind)
@@ -107,7 +109,13 @@ class Diagram(Struct):
                     break
         if found:
             past = (self.rows[:, OURS] < ours.progress) | (self.rows[:, LAST] < theirs.progress)
-            self.rows = np.vstack([self.rows[~past], *found])
+            self.rows = in_order([self.rows[~past], *found])
+
+
+def in_order(tables: list[Array]) -> Array:
+    """Return the rows of these tables as one, sorted by our cell."""
+    rows = np.vstack([np.empty((0, 4)), *tables])
+    return rows[rows[:, OURS].argsort(kind="stable")]
 
 
 def find_conflicts(

@@ -30,11 +30,9 @@ from agent.pilot.team.right_of_way.waiting import (
     REACTION_S,
     ROLL_ON_CELLS,
     STANDOFF_M,
-    barred_cells,
-    for_waiting,
+    WaitingPlaces,
     is_linked,
     is_stalled,
-    last_waiting_place,
     next_waiting_place,
     speed_to_pass_behind,
     waits_for_us,
@@ -194,8 +192,8 @@ class RightOfWay(Struct):
         views = self._conflicts(intent, envelope, us, ctx)
         self.wanted = self.horizon
         if us.going and not us.in_area:
-            barred = barred_cells(views.values(), us.progress)
-            self.wanted = min(next_waiting_place(barred, us.progress, self.horizon), envelope.end)
+            place = next_waiting_place(views.values(), us.progress, self.horizon)
+            self.wanted = min(place, envelope.end)
         self._update_ticket(views, us, intent.teammates, ctx)
 
         # Collision avoidance stops it before a body. Here only a crossing just before that matters.
@@ -226,11 +224,10 @@ class RightOfWay(Struct):
 
         Peers that will not move soon come first, since ground beyond them is not asked of others.
         """
+        places = WaitingPlaces(views, us, ctx)
 
         def wait_before(hold: Hold) -> Hold:
-            if hold.cell == NEVER:
-                return hold
-            return Hold(last_waiting_place(for_waiting(views, ctx), us, hold.cell), hold.name)
+            return hold if hold.cell == NEVER else Hold(places.last_before(hold.cell), hold.name)
 
         holds, moving = [Hold()], [name for name in views if not is_stalled(name, ctx)]
         for name, view in views.items():
@@ -365,6 +362,8 @@ class RightOfWay(Struct):
         envelope, told = self.envelope, self.pairs[name].told
         if not len(view.ours) or not (envelope and self.builder and self.builder.complete):
             return Hold()
+        if view.ours[-1] < envelope.end - 1:
+            return Hold()
         certain = view.of_kind(CERTAIN)
         if certain.first_of_ours(start=envelope.end - 1) == NEVER:
             return Hold()
@@ -377,8 +376,7 @@ class RightOfWay(Struct):
         return Hold(entry, name) if can_wait else Hold()
 
 
-_NO_ROWS = np.empty((0, 4))
-_NO_CONFLICTS = Conflicts.ahead(_NO_ROWS, 0, 0)
+_NO_CONFLICTS = Conflicts.ahead(diagram.in_order([]), 0, 0)
 
 
 def _live_rows(
@@ -395,6 +393,4 @@ def _live_rows(
     if theirs.is_area:  # areas from one command centre share edges
         margin_m, clearance_m = 0.0, -diagram.SHARED_EDGE_M
     cells = cells_between(0, swept.boxes(np.s_[:, poses]), np.full(len(poses) - 1, margin_m))
-    return np.vstack(
-        [_NO_ROWS, *diagram.find_conflicts(cells, envelope.origin, theirs, 0, clearance_m)]
-    )
+    return diagram.in_order(diagram.find_conflicts(cells, envelope.origin, theirs, 0, clearance_m))

@@ -183,6 +183,8 @@ class Pair(Struct):
         self.request(min(needed, most) if entry < needed and not waived else 0)
 
     def _stands_in_the_way(self, conflicts: Conflicts, us: Approach, kind: int) -> bool:
+        if conflicts.first_of_ours() >= us.committed:
+            return False
         if not us.moving:
             conflicts = conflicts.of_kind(kind)
         if self.theirs and not self.theirs.is_area:  # close behind a peer is not in its way

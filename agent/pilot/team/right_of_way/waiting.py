@@ -1,6 +1,7 @@
 """Where and how a robot waits for the right of way, and who waits for whom."""
 
 from collections.abc import Collection
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -24,7 +25,7 @@ YIELD_GAP_M = 2.5  # that it then keeps short of ground that the peer has yet to
 Mask = NDArray[np.bool_]
 
 
-def barred_cells(views: Collection[Conflicts], progress: int) -> Mask:
+def _barred_cells(views: Collection[Conflicts], progress: int) -> Mask:
     """Return for each cell from `progress` whether standing there would bar a peer's way."""
     crossings = [view.ours[view.kind == CROSSING] for view in views if len(view.ours)]
     cells = np.concatenate([[], *crossings]).astype(int) - progress
@@ -33,7 +34,7 @@ def barred_cells(views: Collection[Conflicts], progress: int) -> Mask:
     return barred
 
 
-def for_waiting(views: dict[str, Conflicts], ctx: TickContext) -> list[Conflicts]:
+def _for_waiting(views: dict[str, Conflicts], ctx: TickContext) -> list[Conflicts]:
     """Return the conflicts with a follower's lane barred too: its leader would wait for it."""
     found = []
     for name, view in views.items():
@@ -45,10 +46,13 @@ def for_waiting(views: dict[str, Conflicts], ctx: TickContext) -> list[Conflicts
     return found
 
 
-def next_waiting_place(crossings: Mask, progress: int, cell: int) -> int:
+def next_waiting_place(views: Collection[Conflicts], progress: int, cell: int) -> int:
     """Return the first cell from `cell` before which the robot could wait in nobody's way."""
     first = max(cell - progress - ROLL_ON_CELLS, 0)
     end = first + ROLL_ON_CELLS
+    if all(view.first_of_ours(start=progress + first) >= progress + end for view in views):
+        return max(cell, progress + min(end, MAX_HORIZON_CELLS))
+    crossings = _barred_cells(views, progress)
     while end < MAX_HORIZON_CELLS and (barred := np.flatnonzero(crossings[first:end])).size:
         first += int(barred[-1]) + 1
         first += int(crossings[first:].argmin())
@@ -56,14 +60,31 @@ def next_waiting_place(crossings: Mask, progress: int, cell: int) -> int:
     return max(cell, progress + min(end, MAX_HORIZON_CELLS))
 
 
-def last_waiting_place(views: Collection[Conflicts], us: Approach, cell: int) -> int:
-    """Return `cell`, or the last before it that is in nobody's way, or else in the fewest ways."""
-    if (place := _last_free_place(barred_cells(views, us.progress), us, cell)) is not None:
-        return place
+class WaitingPlaces:
+    """Where the robot could wait, at this tick. Most ticks need none of it worked out."""
+
+    def __init__(self, views: dict[str, Conflicts], us: Approach, ctx: TickContext) -> None:
+        self._given, self._us, self._ctx = views, us, ctx
+
+    @cached_property
+    def _views(self) -> list[Conflicts]:
+        return _for_waiting(self._given, self._ctx)
+
+    @cached_property
+    def _barred(self) -> Mask:
+        return _barred_cells(self._views, self._us.progress)
+
+    def last_before(self, cell: int) -> int:
+        """Return `cell`, or the last before it that is in nobody's way, or in the fewest ways."""
+        place = _last_free_place(self._barred, self._us, cell)
+        return _place_in_fewest_ways(self._views, self._us, cell) if place is None else place
+
+
+def _place_in_fewest_ways(views: Collection[Conflicts], us: Approach, cell: int) -> int:
     gentle, us = us.committed, us._replace(committed=us.hardest)  # rather than a deadlock
     masks = []
     for view in (view for view in views if view.first_of_ours() < cell):
-        mask = barred_cells([view], us.progress)
+        mask = _barred_cells([view], us.progress)
         # If need be it waits within the margins, but no deeper than doubt forces it to.
         doubtful, certain = (_within(mask, view.of_kind(each), us) for each in (DOUBTFUL, CERTAIN))
         if _last_free_place(doubtful, us, cell) is None and _last_free_place(certain, us, cell):
