@@ -24,7 +24,7 @@ from tools.sim.bench.daemon import DaemonProcess
 from tools.sim.bench.files import new_run_folder, write_formation, write_path, write_roads
 from tools.sim.bench.session import BenchOptions, BenchSession, split_fault, with_status_frames
 from tools.sim.models.fault_injection import parse_fault
-from tools.sim.models.plant import WorldPose
+from tools.sim.models.truth import WorldPose
 from tools.sim.scenarios.parking import park
 from tools.sim.scenarios.road_sites import YARD, parked_ploughs
 from tools.sim.scenarios.scenario import RobotSpec
