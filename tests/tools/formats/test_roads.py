@@ -117,3 +117,12 @@ def test_a_later_format_is_refused(tmp_path):
     (file := tmp_path / "r.geojson").write_text(AIRPORT.geojson().replace('roads": 1', 'roads": 2'))
     with pytest.raises(UserError, match=r"fieldflock_roads is .*2.*reads 1\. Update"):
         read_roads(file)
+
+
+def test_roads_that_share_a_name_are_numbered(read):
+    assert [*read(setting(1, name="Drive")).roads] == ["drive 1", "drive 2"]
+
+
+def test_a_users_own_word_for_a_highway_leaves_nothing_out(read):
+    network = read(setting(1, highway="garden walk"))
+    assert [*network.roads] == ["drive", "allée"]

@@ -70,7 +70,7 @@ def _from_json(element: JsonObject, kind: str, number: float) -> _Element:
         members += [_from_json(each or {}, "node", 0) for each in element["geometry"]]
     else:
         members += [_from_json({}, "node", each) for each in element.get("nodes", ())]
-    return _Element(kind, f"{number:.0f}", dict(element.get("tags", {})), position, members)
+    return _Element(kind, f"{number:.0f}", {**element.get("tags", {})}, position, members)
 
 
 def _features(elements: list[_Element]) -> list[JsonObject]:

@@ -1,5 +1,4 @@
-"""Fits OpenStreetMap's ways to a flat network: cuts them where ploughs cannot pass, and finds the
-obstacles beside them."""
+"""Cuts OpenStreetMap's ways where ploughs cannot pass, and finds the obstacles beside them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -136,7 +135,7 @@ def _across(way: Way, barrier: Shape) -> Shape:
 
 
 def _parapets(way: Way, ways: Sequence[Way]) -> Obstacles:
-    """Return the sides of a bridge, where its own verge and others' run-off would be thin air."""
+    """Return the sides of a bridge, over which other roads' verges and run-off must not reach."""
     if not tag(way.tags, "bridge"):
         return []
     widest = max(each.road.width_m / 2 + each.road.verge_m for each in ways) - way.road.width_m / 2

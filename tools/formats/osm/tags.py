@@ -33,6 +33,10 @@ WIDTHS_BY_KIND_M = {
     "taxiway": 7.5,
     "taxilane": 7.5,
 }
+_NOT_ROADS = (
+    *("bridleway", "construction", "corridor", "cycleway", "footway", "motorway", "motorway_link"),
+    *("path", "pedestrian", "platform", "proposed", "raceway", "steps"),
+)
 _OTHER_LINES = (
     *("barrier", "boundary", "building", "landuse", "leisure", "man_made", "natural"),
     *("power", "railway", "route", "waterway"),
@@ -129,7 +133,9 @@ def is_drawn_by_user(tags: Tags) -> bool:
 def why_left_out(shape: GeoJsonShape) -> str:
     """Return what a highway is if ploughs do not sweep it, or else nothing."""
     tags = shape.properties
-    if (kind := road_kind(tags)) not in WIDTHS_BY_KIND_M:
+    kind = road_kind(tags)
+    users_own = kind not in _NOT_ROADS and is_drawn_by_user(tags)
+    if kind not in WIDTHS_BY_KIND_M and (osm_id(shape) or not users_own):
         return kind
     if shape.kind.endswith("polygon") or tag(tags, "area"):
         return "area"

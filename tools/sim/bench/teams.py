@@ -179,7 +179,7 @@ class OwnRoads(NamedTuple):
 class RoadsSession(TeamSession):
     """Ploughs parked by a small yard or a user's roads, and what their blades truly cleared."""
 
-    example_faults = "r2:base_fault"
+    example_faults = "r1:base_fault"
 
     def __init__(
         self, options: BenchOptions, roads: OwnRoads | None = None, count: int | None = None
@@ -227,7 +227,8 @@ class RoadsSession(TeamSession):
     def summarise(self) -> None:
         if self._offered:
             self._say(f"The blades truly swept {self._coverage_percent():.1f} % of the roads.")
-            self._say(self._proximity_text())
+            if len(self.benches) > 1:
+                self._say(self._proximity_text())
 
     def _coverage_percent(self) -> float:
         """Score the machines' true tracks, with the blade's signal as it came over CAN."""

@@ -70,10 +70,13 @@ def run_networks(options: SimOptions, progress: SimProgress) -> SimOutcome:
         f"  completed      {series.completed_runs} of {count}",
         f"  coverage       {series.coverage_percent:.2f} % at worst",
         f"  collisions     {series.collisions}; {series.least_gap_m:.2f} m at the nearest",
-        f"  duration       {series.median_time_ratio:g} times the least possible at the median, "
-        f"{series.worst_time_ratio:g} at worst",
         f"  solves         {series.solve_p99_ms:.1f} ms at p99, in the worst run",
     ]
+    if series.completed_runs:
+        lines.append(
+            f"  duration       {series.median_time_ratio} times the least possible at the median "
+            f"of those completed, {series.worst_time_ratio} at worst"
+        )
     failed = ", ".join(str(each.result.seed) for each in runs if not each.result.as_expected)
     failure = failed and f"a network was not swept as expected, with --seed {failed}"
     return SimOutcome("networks", series, lines, failure, lambda: chapters)

@@ -31,12 +31,12 @@ def network_chapter(run: RoadsRun, result: RoadsResult, summary: str) -> Chapter
 
 
 def _cards(result: RoadsResult) -> Cards:
+    ratio = f"; {result.time_ratio:g} times the least possible" * result.completed
     cards = [
         ("completed", "yes" if result.completed else "no"),
         (f"of {result.area_m2:.0f} m² swept", f"{result.coverage_percent:.1f} %"),
         (f"collisions; {result.least_gap_m:.2f} m at the nearest", str(result.collisions)),
-        (f"with a fleet of {result.robots}", f"{result.duration_s:.0f} s"),
-        ("times the least possible", f"{result.time_ratio:g}"),
+        (f"with a fleet of {result.robots}{ratio}", f"{result.duration_s:.0f} s"),
     ]
     return Cards(cards)
 

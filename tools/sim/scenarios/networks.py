@@ -165,8 +165,8 @@ class NetworksSeries(Struct, frozen=True, kw_only=True):
     completed_runs: int
     collisions: int
     coverage_percent: float
-    median_time_ratio: float  # of the duration to area / (ploughs x blade x speed)
-    worst_time_ratio: float
+    median_time_ratio: float | None  # of the runs that were completed; None if none was
+    worst_time_ratio: float | None
     solve_p99_ms: float
     as_expected: bool
     least_gap_m: float
@@ -175,13 +175,14 @@ class NetworksSeries(Struct, frozen=True, kw_only=True):
     @classmethod
     def of(cls, runs: Sequence[NetworkRun]) -> Self:
         results = [each.result for each in runs]
+        ratios = [each.time_ratio for each in results if each.completed]
         return cls(
             completed=all(each.completed for each in results),
-            completed_runs=sum(each.completed for each in results),
+            completed_runs=len(ratios),
             collisions=sum(each.collisions for each in results),
             coverage_percent=min(each.coverage_percent for each in results),
-            median_time_ratio=round(median(each.time_ratio for each in results), 1),
-            worst_time_ratio=max(each.time_ratio for each in results),
+            median_time_ratio=round(median(ratios), 1) if ratios else None,
+            worst_time_ratio=max(ratios, default=None),
             solve_p99_ms=max(each.solve_p99_ms for each in results),
             as_expected=all(each.as_expected for each in results),
             least_gap_m=min(each.least_gap_m for each in results),
