@@ -31,7 +31,7 @@ from tools.sim.report.summary import figure_lines
 from tools.sim.scenarios.fences import corridor
 from tools.sim.scenarios.scenario import Scenario
 
-# Frames of the bench's own, for a base that maps no mode, no fault or no blade.
+# Frames of the bench's own, for a base that maps no mode, no fault or no implement.
 _FRAME = """VERSION ""
 
 BO_ {identifier} BenchStatus: 2 Vector__XXX
@@ -52,7 +52,8 @@ def status_settings(profile: Profile, folder: Path) -> list[str]:
         settings.append('base.manual={signal="BenchStatus.Manual"}')
     if not profile.base.faults:
         settings.append('base.faults=[{signal="BenchStatus.Fault"}]')
-    if profile.blade and all(output.value != "implement" for output in profile.base.send):
+    has_tool = profile.blade or profile.implement
+    if has_tool and all(output.value != "implement" for output in profile.base.send):
         outputs = (*profile.base.send, Output(signal="BenchBlade.Down", value="implement"))
         tables = (", ".join(f"{k}={json.dumps(v)}" for k, v in asdict(o).items()) for o in outputs)
         settings.append(f"base.send=[{', '.join(f'{{{table}}}' for table in tables)}]")

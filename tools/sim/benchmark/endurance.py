@@ -1,32 +1,34 @@
-"""The real daemon on the bench, in real time: whether it keeps time, and its memory stays level."""
+"""Two real daemons work a field in real time: whether they keep time, and what they use."""
 
 import time
 from collections.abc import Sequence
-from contextlib import closing
-from math import ceil, pi
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from agent.schema.status import Status
 from profiles.errors import UserError
-from profiles.loader import load_profile
 from tools.analysis.report.page import Table
-from tools.client import Robot
-from tools.sim.bench.bench import Bench
-from tools.sim.bench.daemon import DaemonProcess
-from tools.sim.bench.files import write_path
-from tools.sim.bench.ports import free_endpoint
+from tools.sim.benchmark.field_bench import Worker, field_bench
 from tools.sim.benchmark.suite import Measurement, Progress
-from tools.sim.models.course import arc, lay_out, straight
-from tools.sim.scenarios.scenario import Scenario
 
 DURATION_S = 1200
 SAMPLES = 20
 MAX_GROWTH_MB = 0.3  # from the peak of the second quarter to that of the last
-MAX_RESIDENT_MB = 120.0
-_SPEED_M_S, _STRAIGHT_M, _RADIUS_M = 2.0, 60.0, 8.0
-_READY_WITHIN_S = 30.0
+SET_OFF_WITHIN_S = 10.0  # after the order, or after it last had a reason to stand
+MAX_WAIT_S = 60.0  # for the other machine, beyond which the two are stuck
+STANDING_M_S, MOVING_M_S = 0.02, 0.2
+NEAR_M = 8.0  # between the rear axles, within which the other machine is a reason to stand
+_LOOK_PERIOD_S = 0.1
+
+
+class UsageLimits(NamedTuple):
+    cpu_percent: float  # of one core, over the whole run
+    resident_mb: float | None
+
+
+WITHOUT_LIDAR, WITH_LIDAR = UsageLimits(8.0, 110.0), UsageLimits(15.0, None)
 
 
 class UsageSample(Struct, frozen=True, kw_only=True):
@@ -37,34 +39,43 @@ class UsageSample(Struct, frozen=True, kw_only=True):
     ticks: int
     late_ticks: int
     lateness_max_ms: float
+    driven_m: float = 0.0  # truly, along its plan
+    implement_switches: int = 0  # so far, as the base heard them
+    problem: str = ""  # the first so far: why it stood, or what its daemon warned of
+    with_lidar: "UsageSample | None" = None  # the other robot, at the same time
 
 
 def drive(seed: int, progress: Progress, duration_s: float = DURATION_S) -> Measurement:
-    scenario, endpoint = _oval(duration_s), free_endpoint()
-    with TemporaryDirectory() as name, Bench(scenario, load_profile("aroco"), seed) as bench:
-        path = write_path(Path(name), scenario.waypoints(seed))
-        options = ["--profile", "aroco", "--listen", endpoint, *bench.port_options]
-        began = time.monotonic()
-        with closing(DaemonProcess(options, Path(name, "daemon.log"))) as daemon:
-            daemon.wait_until_listening()
-            with Robot(endpoint) as robot:
-                _wait_until_ready(robot)
-                ready_s = time.monotonic() - began
-                robot.follow(path)
-                samples = _watch(daemon, robot, duration_s, progress)
-    table = Table(("After", "resident", "CPU", "ticks", "late", "latest"), [*map(_row, samples)])
+    with field_bench(duration_s, seed) as (workers, ready_s):
+        for worker in workers:
+            worker.robot.start(worker.job)
+        plain, lidar = _watch(workers, duration_s, progress)
+    columns = "resident", "CPU", "late", "latest", "driven"
+    table = Table(
+        ("After", *columns, "with a lidar: resident", *columns[1:]),
+        [(f"{a.time_s:.0f} s", *_cells(a), *_cells(b)) for a, b in zip(plain, lidar, strict=True)],
+    )
+    rows = [replace(own, with_lidar=other) for own, other in zip(plain, lidar, strict=True)]
+    misses = misses_of(plain, WITHOUT_LIDAR, "Without a lidar")
+    misses += misses_of(lidar, WITH_LIDAR, "With a lidar")
     headline = {
         "ready_s": ready_s,
-        "cpu_percent": sum(each.cpu_percent for each in samples) / len(samples),
-        "memory_growth_mb": growth_mb(samples),
+        "cpu_percent": cpu_percent(plain),
+        "memory_growth_mb": growth_mb(plain),
+        "lidar_cpu_percent": cpu_percent(lidar),
+        "lidar_memory_growth_mb": growth_mb(lidar),
     }
-    return Measurement("The daemon on a long drive", table, samples, misses_of(samples), headline)
+    return Measurement("Two daemons on a field job", table, rows, misses, headline)
 
 
-def _row(sample: UsageSample) -> tuple[str, ...]:
+def _cells(sample: UsageSample) -> tuple[str, ...]:
     usage = f"{sample.resident_mb:.2f} MB", f"{sample.cpu_percent:.1f} %"
-    timing = str(sample.ticks), str(sample.late_ticks), f"{sample.lateness_max_ms:.0f} ms"
-    return f"{sample.time_s:.0f} s", *usage, *timing
+    timing = f"{sample.late_ticks} of {sample.ticks}", f"{sample.lateness_max_ms:.0f} ms"
+    return *usage, *timing, f"{sample.driven_m:.0f} m"
+
+
+def cpu_percent(samples: Sequence[UsageSample]) -> float:
+    return sum(each.cpu_percent for each in samples) / len(samples)
 
 
 def growth_mb(samples: Sequence[UsageSample]) -> float:
@@ -73,52 +84,97 @@ def growth_mb(samples: Sequence[UsageSample]) -> float:
     return max(sizes[-quarter:]) - max(sizes[quarter : 2 * quarter])
 
 
-def misses_of(samples: Sequence[UsageSample]) -> list[str]:
+def misses_of(samples: Sequence[UsageSample], limits: UsageLimits, title: str) -> list[str]:
+    """Return a sentence for each limit that one robot has missed."""
     last, largest = samples[-1], max(each.resident_mb for each in samples)
-    misses = []
+    misses = [last.problem] if last.problem else []
     if halted := next((each for each in samples if each.mode != "driving"), None):
-        misses.append(f"The robot was {halted.mode} after {halted.time_s:.0f} s.")
+        misses.append(f"the robot was {halted.mode} after {halted.time_s:.0f} s")
+    if not last.implement_switches:
+        misses.append("the implement never worked")
     if last.late_ticks:
-        misses.append(f"{last.late_ticks} of {last.ticks} ticks were late.")
+        misses.append(f"{last.late_ticks} of {last.ticks} ticks were late")
     if (growth := growth_mb(samples)) > MAX_GROWTH_MB:
-        misses.append(f"Memory grew by {growth:.2f} MB, over {MAX_GROWTH_MB:g} MB.")
-    if largest > MAX_RESIDENT_MB:
-        misses.append(f"The daemon took {largest:.0f} MB, over {MAX_RESIDENT_MB:g} MB.")
-    return misses
+        misses.append(f"memory grew by {growth:.2f} MB, over {MAX_GROWTH_MB:g} MB")
+    if limits.resident_mb and largest > limits.resident_mb:
+        misses.append(f"the daemon took {largest:.1f} MB, over {limits.resident_mb:g} MB")
+    if (cpu := cpu_percent(samples)) > limits.cpu_percent:
+        misses.append(f"the daemon took {cpu:.1f} % of a core, over {limits.cpu_percent:g} %")
+    return [f"{title}, {miss.removesuffix('.')}." for miss in misses]
 
 
-def _oval(duration_s: float) -> Scenario:
-    halves = ceil(duration_s * _SPEED_M_S / (_STRAIGHT_M + pi * _RADIUS_M)) + 1
-    half = (straight(_STRAIGHT_M, _SPEED_M_S), arc(_RADIUS_M, 180, _SPEED_M_S))
-    return Scenario(name="oval", course=lay_out(*half * halves), path_spacing_m=0.5)
+def needless_stop(status: Status, apart_m: float) -> str:
+    """Return what a standing robot blames, or "" if it stands for the other machine."""
+    if status.mode == "driving" and (status.waiting_for or apart_m < NEAR_M):
+        return ""
+    field = status.protective_field
+    blamed = [status.stop_reason, *(fault.message for fault in status.faults)]
+    blamed += ["its protective field is not clear"] if field and field.obstacle else []
+    return next(filter(None, blamed), "it gives no reason")
 
 
-def _wait_until_ready(robot: Robot) -> None:
-    deadline = time.monotonic() + _READY_WITHIN_S
-    while not (status := robot.status().status).ready:
-        if time.monotonic() > deadline:
-            raise UserError(f"the daemon did not get ready: {' '.join(status.not_ready)}")
-        time.sleep(0.05)
+class _Watcher:
+    """Samples one daemon, and notes the first time that its machine truly stands for nothing."""
 
+    def __init__(self, worker: Worker, other: Worker) -> None:
+        self._worker, self._other = worker, other
+        self._began = self._sampled_at = time.monotonic()
+        self._cpu_s = worker.daemon.usage()[0]
+        self._has_moved, self._problem = False, ""
+        self._moved_s = self._excused_s = 0.0  # when it last moved, and last had reason to stand
+        self.samples: list[UsageSample] = []
 
-def _watch(
-    daemon: DaemonProcess, robot: Robot, duration_s: float, progress: Progress
-) -> list[UsageSample]:
-    began, (cpu_before_s, _), period_s = time.monotonic(), daemon.usage(), duration_s / SAMPLES
-    samples = []
-    for number in range(1, SAMPLES + 1):
-        progress(f"a drive in real time: {(number - 1) * period_s:.0f} of {duration_s:.0f} s")
-        time.sleep(max(began + number * period_s - time.monotonic(), 0.0))
-        (cpu_s, resident_mb), reply = daemon.usage(), robot.status()
+    def look(self) -> None:
+        worker, elapsed_s = self._worker, time.monotonic() - self._began
+        if not worker.bench.alive:
+            raise UserError("the simulated vehicle failed")
+        own, other = (each.bench.machine.plant.truth for each in (worker, self._other))
+        if own.speed > MOVING_M_S:
+            self._has_moved, self._moved_s = True, elapsed_s
+        should_move = self._has_moved or elapsed_s - self._excused_s > SET_OFF_WITHIN_S
+        if self._problem or not should_move or abs(own.speed) > STANDING_M_S:
+            return
+        worker.daemon.check()
+        status = worker.robot.status().status
+        apart_m = abs(complex(own.east - other.east, own.north - other.north))
+        stuck = "it waits for the other without end" * (elapsed_s - self._moved_s > MAX_WAIT_S)
+        if blamed := needless_stop(status, apart_m) or stuck:
+            self._problem = f"the robot stood after {elapsed_s:.0f} s: {blamed}"
+        else:
+            self._has_moved, self._excused_s = False, elapsed_s
+
+    def sample(self) -> None:
+        worker, now = self._worker, time.monotonic()
+        (cpu_s, resident_mb), reply = worker.daemon.usage(), worker.robot.status()
+        if reply.daemon.warnings and not self._problem:  # such as a log that is not written
+            self._problem = f"the daemon warned: {reply.daemon.warnings[0]}"
         sample = UsageSample(
-            time_s=round(time.monotonic() - began, 1),
+            time_s=round(now - self._began, 1),
             mode=reply.status.mode,
             resident_mb=round(resident_mb, 2),
-            cpu_percent=round(100 * (cpu_s - cpu_before_s) / period_s, 1),
+            cpu_percent=round(100 * (cpu_s - self._cpu_s) / (now - self._sampled_at), 2),
             ticks=reply.daemon.ticks,
             late_ticks=reply.daemon.late_ticks,
             lateness_max_ms=reply.daemon.lateness_max_ms,
+            driven_m=round(worker.bench.machine.scorer.samples[-1].along_m, 1),
+            implement_switches=len(worker.bench.switched),
+            problem=self._problem,
         )
-        samples.append(sample)
-        cpu_before_s = cpu_s
-    return samples
+        self.samples.append(sample)
+        self._cpu_s, self._sampled_at = cpu_s, now
+
+
+def _watch(
+    workers: Sequence[Worker], duration_s: float, progress: Progress
+) -> list[list[UsageSample]]:
+    watchers = [_Watcher(*pair) for pair in zip(workers, reversed(workers), strict=True)]
+    began, period_s = time.monotonic(), duration_s / SAMPLES
+    for number in range(1, SAMPLES + 1):
+        progress(f"a field job in real time: {(number - 1) * period_s:.0f} of {duration_s:.0f} s")
+        while (left_s := began + number * period_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, _LOOK_PERIOD_S))
+            for watcher in watchers:
+                watcher.look()
+        for watcher in watchers:
+            watcher.sample()
+    return [watcher.samples for watcher in watchers]

@@ -31,7 +31,7 @@ SUITES = {
         {"ticks": tick_cost.terrain_ticks, "physics": terrain_physics.physics},
     ),
     "endurance": Suite(
-        "the real daemon's timing, memory and CPU over 20 minutes on the bench; leave a core idle",
+        "two real daemons' timing, memory and CPU over a 20-minute field job, on an idle computer",
         {"drive": endurance.drive},
     ),
 }
