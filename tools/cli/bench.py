@@ -70,7 +70,7 @@ def command(
         raise UserError("only `bench roads` takes a file")
     if not file and (width, verge) != (None, None):
         raise UserError("--width and --verge are for `bench roads FILE`")
-    roads = file and OwnRoads(file, verge, width)
+    roads = OwnRoads(file, verge, width) if file else None
     session = _session(name, robots, wear or [], setup, roads)
     endings = [signal.SIGINT, signal.SIGTERM]  # Ctrl-C and a kill end the bench in order
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # and a hang-up, unless under nohup

@@ -22,7 +22,7 @@ from agent.schema.route import Origin
 from profiles.errors import UserError, plain, quoted
 from tools.formats.coordinates import check_count, check_positions
 from tools.formats.osm import tags as osm
-from tools.formats.osm.layout import MIN_ROAD_M, Way, lay_flat
+from tools.formats.osm.layout import MIN_ROAD_M, MappedRoad, lay_flat
 from tools.formats.paths.path_geojson import ORDER, GeoJsonShape
 from tools.formats.road_features import read_features
 from tools.planning.allocation.geometry import RoadLine, Shape, disc, vertices_of
@@ -108,7 +108,7 @@ class _RoadReader:
                 f"{self._source} holds no LineString. Draw each road as a line along its middle."
             )
 
-    def ways(self, lines: Sequence[GeoJsonShape]) -> tuple[Origin, list[Way]]:
+    def ways(self, lines: Sequence[GeoJsonShape]) -> tuple[Origin, list[MappedRoad]]:
         self.check_count(len(lines))
         parts = []
         for number, line in enumerate(lines, 1):
@@ -125,7 +125,9 @@ class _RoadReader:
             if drawn.length >= MIN_ROAD_M:
                 axis = RoadLine(vertices_of(drawn.simplify(THINNING_M))).coordinates
                 ways.append(
-                    Way(replace(road, axis=axis), line.properties | {"@id": osm.osm_id(line)})
+                    MappedRoad(
+                        replace(road, axis=axis), line.properties | {"@id": osm.osm_id(line)}
+                    )
                 )
             elif self._from_osm:
                 self._left_out[f"way under {MIN_ROAD_M:g} m"] += 1
@@ -199,7 +201,7 @@ def _counted(counts: Counter[str]) -> str:
     return ", ".join(f"{what} ({number})" for what, number in counts.most_common(2 * _LISTED_NOTES))
 
 
-def _numbered(ways: Sequence[Way]) -> list[Road]:
+def _numbered(ways: Sequence[MappedRoad]) -> list[Road]:
     """Number the roads that share a name: by their ids if they have any, else as they come."""
     roads, namesakes = [way.road for way in ways], defaultdict(list)
     ids = [int(way.tags["@id"].partition("/")[2] or 0) for way in ways]

@@ -36,7 +36,7 @@ _THINNING_M = 0.05
 Obstacles = list[tuple[str, Shape]]
 
 
-class Way(NamedTuple):
+class MappedRoad(NamedTuple):
     road: Road
     tags: Tags
 
@@ -49,7 +49,7 @@ class Way(NamedTuple):
 
 
 class Layout(NamedTuple):
-    ways: list[Way]
+    ways: list[MappedRoad]
     obstacles: Obstacles
     notes: list[str]
 
@@ -61,7 +61,7 @@ class _Found(NamedTuple):
 
 
 def lay_flat(
-    ways: list[Way], others: Sequence[GeoJsonShape], origin: Origin, source: str
+    ways: list[MappedRoad], others: Sequence[GeoJsonShape], origin: Origin, source: str
 ) -> Layout:
     found = [each for feature in others if (each := _hazard(feature, origin, source))]
     surface = union(way.band(0.0) for way in ways)
@@ -118,7 +118,7 @@ def _hazard(feature: GeoJsonShape, origin: Origin, source: str) -> _Found | None
     return None if shape.is_empty else _Found(name, hazard, shapely.transform(shape, in_plane))
 
 
-def _passes_over(upper: Way, lower: Way) -> bool:
+def _passes_over(upper: MappedRoad, lower: MappedRoad) -> bool:
     """Return whether two ways cross on different layers. Where one ends on the other, they meet."""
     if layer_of(upper.tags) <= layer_of(lower.tags):
         return False
@@ -127,14 +127,14 @@ def _passes_over(upper: Way, lower: Way) -> bool:
     return not (one & other).difference(ends).is_empty
 
 
-def _across(way: Way, barrier: Shape) -> Shape:
+def _across(way: MappedRoad, barrier: Shape) -> Shape:
     """Return a bar over a road and its verges: a gate is not to be driven round."""
     along = float(way.axis.locate(vertices_of(barrier))[0][0])
     half, width = _BARRIER_DEPTH_M / 2, way.road.width_m + 2 * way.road.verge_m
     return way.axis.strip(along - half, along + half, 0.0, width + 2 * _ON_AXIS_M)
 
 
-def _parapets(way: Way, ways: Sequence[Way]) -> Obstacles:
+def _parapets(way: MappedRoad, ways: Sequence[MappedRoad]) -> Obstacles:
     """Return the sides of a bridge, over which other roads' verges and run-off must not reach."""
     if not tag(way.tags, "bridge"):
         return []
@@ -145,7 +145,7 @@ def _parapets(way: Way, ways: Sequence[Way]) -> Obstacles:
     return [(f"the side of the bridge {way.road.name}", each) for each in polygons(sides)]
 
 
-def _cut(way: Way, gaps: Shape) -> Iterator[Way]:
+def _cut(way: MappedRoad, gaps: Shape) -> Iterator[MappedRoad]:
     for line in _open_lines(way.axis):
         rest = line.shape if gaps.is_empty else line.shape.difference(gaps)
         for part in (each for each in shapely.get_parts(rest) if each.length >= MIN_ROAD_M):

@@ -16,8 +16,9 @@ from tools.cli.main import build
 from tools.planning.allocation.geometry import disc
 from tools.planning.allocation.network import Road, RoadNetwork
 from tools.planning.allocation.records import Plough
+from tools.sim.families import roads as family
 from tools.sim.models.course import FIELD
-from tools.sim.scenarios.networks import LAYOUTS, LENGTHS_M, seeded_network
+from tools.sim.scenarios.networks import LAYOUTS, LENGTHS_M, SeededNetwork, seeded_network
 from tools.sim.scenarios.parking import park
 
 PLOUGH = VehicleSpec.of(load_profile("plough"))
@@ -127,3 +128,16 @@ def test_a_wrong_call_is_refused(invoke, line, message):
     error = invoke(line).exception
     assert isinstance(error, UserError)
     assert message in str(error)
+
+
+@pytest.mark.slow
+def test_a_series_of_networks_gives_its_figures_and_a_page(invoke, monkeypatch, tmp_path):
+    pytest.importorskip("casadi")
+    network = RoadNetwork(FIELD, [Road("lane", 1.6, 0, ((0, 0), (10, 0)), 4.0, 12.0)])
+    monkeypatch.setattr(family, "seeded_network", lambda _: SeededNetwork("lane", network, 1))
+    done = invoke("sim networks --runs 2 --json --report MAP.html")
+    series = json.loads(done.stdout)
+    ratios = [each["result"]["duration_s"] / 4.0 for each in series["runs"]]
+    assert (done.exit_code, series["completed_runs"], series["collisions"]) == (0, 2, 0)
+    assert series["worst_time_ratio"] == pytest.approx(max(ratios), abs=0.06)
+    assert (tmp_path / "map.osm.html").read_text().count("<img") == 6
