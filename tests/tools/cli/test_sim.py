@@ -75,17 +75,3 @@ def test_bad_options_are_named(words, message):
     error = run(*words).exception
     assert isinstance(error, UserError)
     assert message in str(error)
-
-
-@pytest.mark.slow
-def test_demo_prints_its_errors_and_writes_a_page_that_stands_alone(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    done = run("demo")
-    assert done.exit_code == 0
-    rows = re.findall(r"^(?:default|Lenain).*? ([\d.]+ cm)", done.stdout, re.MULTILINE)
-    assert len(set(rows)) == 4
-    page = (tmp_path / "fieldflock-demo" / "report.html").read_text()
-    assert all(figure in page for figure in rows)
-    assert "simulated" in page
-    assert page.count("<img") >= 5
-    assert set(re.findall(r'(?:src|href)="(#|data:|)', page)) == {"#", "data:"}

@@ -1,4 +1,4 @@
-"""A report is a list of chapters, written as one HTML file that needs no network and no script."""
+"""A report is a list of chapters, written as one HTML file that needs no network."""
 
 from base64 import b64encode
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from profiles.errors import UserError
 from tools.analysis.plots import Picture
+from tools.analysis.report.player import Animation, player_html
 
 _SIGNATURE = "<!doctype html>\n<!-- fieldflock report, format 1 -->\n"
 _STYLE = """
@@ -67,7 +68,7 @@ class ShellCommand(Struct, frozen=True):
     line: str
 
 
-Block = str | Cards | Table | Picture | ShellCommand  # a string is a paragraph
+Block = str | Cards | Table | Picture | Animation | ShellCommand  # a string is a paragraph
 
 
 class Chapter(Struct, frozen=True):
@@ -85,6 +86,8 @@ def _block(block: Block) -> str:
             return f"<p>{escape(block)}</p>"
         case ShellCommand(line):
             return f"<pre><code>{escape(line)}</code></pre>"
+        case Animation():
+            return player_html(block)
         case Cards(items):
             cards = (f"<div><b>{escape(value)}</b>{escape(label)}</div>" for label, value in items)
             kind = "cards wordy" if any(len(value) > 12 for _, value in items) else "cards"
@@ -120,19 +123,20 @@ def render(title: str, lead: str, chapters: Sequence[Chapter]) -> str:
     )
 
 
-def check_destination(file: Path) -> None:
-    """Refuse to replace any file but an earlier report. Call it before long work."""
+def check_destination(file: Path, signature: str = _SIGNATURE, like: str = "report.html") -> None:
+    """Refuse to replace any file but an earlier one of its kind. Call it before long work."""
     if file.is_file():
         with file.open("rb") as existing:
-            if existing.read(len(_SIGNATURE)) in (b"", _SIGNATURE.encode()):
+            if existing.read(len(signature)) in (b"", signature.encode()):
                 return
     if file.is_dir():
-        raise UserError(f"{file} is a folder. Name a file, such as {file / 'report.html'}.")
+        raise UserError(f"{file} is a folder. Name a file, such as {file / like}.")
     above = next((folder for folder in file.parents if folder.exists()), None)
     if above and not above.is_dir():
         raise UserError(f"Cannot write {file}: {above} is not a folder.")
     if file.exists():
-        raise UserError(f"{file} exists and is not a fieldflock report. Move it, or name another.")
+        kind = Path(like).stem
+        raise UserError(f"{file} exists and is not a fieldflock {kind}. Move it, or name another.")
 
 
 def write_report(file: Path, title: str, lead: str, chapters: Sequence[Chapter]) -> None:

@@ -1,4 +1,4 @@
-"""The parts of `fieldflock demo`. Each runs its own simulations and gives its chapters."""
+"""The short parts of `fieldflock demo`. Each runs its own simulations and gives its chapters."""
 
 from collections.abc import Callable
 

@@ -1,0 +1,1 @@
+"""What `fieldflock demo` runs."""
