@@ -1,5 +1,4 @@
 import json
-import re
 
 import msgspec
 import pytest

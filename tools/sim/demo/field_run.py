@@ -112,8 +112,7 @@ class DemoFieldRun(FieldRun):
         time = self.world.samples(next(iter(self._ticks)))[-1].truth.time
         self._walked.append(complex(*self._person.place(time)))
         for name, ticks in self._ticks.items():
-            before = ticks[-1].waits_for if ticks else ""
-            ticks.append(robot_tick(self.world[name], self._walked[-1], self.plane, before))
+            ticks.append(robot_tick(self.world[name], self._walked, self.plane))
 
     def record(self) -> FieldRecord:
         lines = {each.name: each.path.line for each in self.written.robots}

@@ -1,5 +1,6 @@
 """The record of a team's work in a field with a person in it, its waits, and its score."""
 
+from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from tools.sim.scoring.proximity import outlines
 
 PERSON, OBSTACLE = "the person", "an obstacle"  # what a robot may wait for, beside a peer
 SAME_PLACE_M = 1.0  # between an obstacle that a robot reports and the true person
+REMEMBERED_S = 7.0  # for which a robot may go on waiting for where it last saw them
 SAME_WAIT_S = 5.0  # after which a wait for the same cause is another one
 LEAST_WAIT_S = 1.0
 SLOWED_SHARE = 0.9  # of the planned speed, under which a robot that says it waits truly does
@@ -39,16 +41,16 @@ class RobotTick(NamedTuple):
     finished: bool
 
 
-def robot_tick(robot: SimulatedRobot, person: complex, plane: Origin, before: str) -> RobotTick:
-    """Return the robot as it is now. `before` is what it waited for at the last tick."""
+def robot_tick(robot: SimulatedRobot, walked: Sequence[complex], plane: Origin) -> RobotTick:
+    """Return the robot as it is now. `walked` is the person's place at each tick so far."""
     sample, status = robot.machine.scorer.samples[-1], robot.status
     truth, field = sample.truth, status.protective_field
     # A pilot also names a peer whose ground is still far ahead, but warns only once it must slow.
     waits_for = status.waiting_for if status.faults else ""
     if field and (seen := field.obstacle):
-        apart_m = abs(complex(*map(float, to_plane(plane, seen.lat, seen.lon))) - person)
-        remembered = before == PERSON and not seen.in_view
-        waits_for = PERSON if apart_m < SAME_PLACE_M or remembered else OBSTACLE
+        place = complex(*map(float, to_plane(plane, seen.lat, seen.lon)))
+        lately = np.array(walked[-round(REMEMBERED_S / TICK_S) :])
+        waits_for = PERSON if np.abs(lately - place).min() < SAME_PLACE_M else OBSTACLE
     return RobotTick(
         place=complex(truth.east, truth.north),
         heading=truth.heading,
