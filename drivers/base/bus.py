@@ -1,6 +1,7 @@
 """CAN frames, their slcan text (as logs hold them), and the interfaces of a bus and a codec."""
 
 import re
+from binascii import a2b_hex
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
@@ -9,6 +10,9 @@ from msgspec import Struct
 from drivers.readings import Command, OnBytes, Reading
 
 _LINE = re.compile(rb"(?:t([0-7][0-9A-Fa-f]{2})|T([01][0-9A-Fa-f]{7}))([0-8])([0-9A-Fa-f]*)\Z")
+# Whole frames with 11-bit identifiers and no stamp, and nothing else.
+_PAYLOADS = b"|".join(b"%d[0-9A-Fa-f]{%d}" % (count, 2 * count) for count in range(8, -1, -1))
+_PLAIN_LINES = re.compile(rb"(?:t[0-7][0-9A-Fa-f]{2}(?:%b)\r)+" % _PAYLOADS)
 _MAX_LINE_BYTES = 30
 _STAMP = 4  # digits that some adapters append
 _ANSWERS = (b"", b"z", b"Z")
@@ -37,6 +41,11 @@ class SlcanReader:
         self.refused = False  # the last bytes fed held the adapter's error answer, and no noise
 
     def feed(self, data: bytes) -> list[CanFrame]:
+        if not self._rest and _PLAIN_LINES.fullmatch(data):  # as nearly all reads are
+            self.refused = False
+            return [
+                CanFrame(int(line[1:4], 16), a2b_hex(line[5:])) for line in data[:-1].split(b"\r")
+            ]
         *lines, rest = (self._rest + data).replace(b"\a", b"\a\r").split(b"\r")
         self._rest = rest[-_MAX_LINE_BYTES:]
         frames = []

@@ -2,7 +2,7 @@
 
 from difflib import get_close_matches
 from itertools import product
-from math import atan, atan2, copysign, cos, exp, hypot, isfinite, pi, sin, tan
+from math import atan, atan2, copysign, cos, exp, hypot, inf, isfinite, pi, sin, tan
 from typing import get_args
 
 from cantools.database import Database, DecodeError, EncodeError, Message
@@ -96,7 +96,10 @@ class _Mean:
         if len(self._new) < len(self.scales):
             return None
         new, self._new = self._new.values(), {}
-        return sum(new) / len(new) if all(abs(value) < self._limit for value in new) else None
+        for value in new:
+            if not abs(value) < self._limit:
+                return None
+        return sum(new) / len(new)
 
 
 def _mean_of(feedback: Feedback, key: str, limit: float) -> _Mean:
@@ -142,6 +145,7 @@ class DbcCodec:
         self._flagged = {flag.signal for flag in (base.manual, *base.faults) if flag}
         self._flags: dict[str, float] = {}
         self._flags_at: dict[str, float] = {}  # when each last came, or else the base's first frame
+        self._flags_due = -inf  # before which none can be overdue
         hitch = profile.trailer.sensor if profile.trailer else None
         self._hitch = hitch if hitch and not hitch.port else None
         if self._hitch and not self._hitch.signal:
@@ -232,13 +236,18 @@ class DbcCodec:
 
     def _state(self, values: dict[str, float], time: float) -> list[Reading]:
         """Return the base's state if a flag has come, or if one is overdue: that is a fault."""
+        if time <= self._flags_due and self._flagged.isdisjoint(values):
+            return []
         flags = {name: values[name] for name in self._flagged & values.keys()}
         self._flags |= flags
         self._flags_at |= dict.fromkeys(flags if self._flags_at else self._flagged, time)
-        silent = sorted(name for name in self._flagged if self._overdue(name, time))
+        self._flags_due = min(self._flags_at.values()) + _FLAG_SILENCE_S
+        silent = []
+        if time > self._flags_due:
+            silent = sorted(name for name in self._flagged if self._overdue(name, time))
         if not (flags or silent):
             return []
-        raised = (flag.signal for flag in self._faults if self._raised(flag))
+        raised = [flag.signal for flag in self._faults if self._raised(flag)]
         faults = [f"{name} = {self._flags[name]}" for name in raised]
         faults += [f"{name} does not come" for name in silent]
         return [BaseState(time, self._raised(self._manual), ", ".join(faults))]

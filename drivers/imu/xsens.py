@@ -122,8 +122,9 @@ def _parse(data: bytes, time: float) -> ImuSample:
         if quantity in _QUANTITIES:
             name, count, bound = _QUANTITIES[quantity]
             numbers = _numbers(value, identifier & 3, count)
-            if not all(abs(number) <= bound for number in numbers):
-                raise ValueError(f"{name} out of range")
+            for number in numbers:
+                if not abs(number) <= bound:
+                    raise ValueError(f"{name} out of range")
             setattr(sample, name, numbers)
             if name in ("quaternion", "euler_deg"):
                 sample.frame = _FRAMES[identifier & 0xC]

@@ -1,6 +1,7 @@
 import struct
 from math import atan, hypot, inf, nan
 from pathlib import Path
+from random import Random
 
 import msgspec
 import pytest
@@ -142,6 +143,18 @@ def test_slcan_text_survives_noise_and_any_cut(traffic, size):
         each for at in range(0, len(text), size) for each in reader.feed(text[at : at + size])
     ]
     assert frames == [frame for _, frame in traffic]
+
+
+def test_whole_slcan_lines_are_read_as_they_are_byte_by_byte():
+    rng = Random(0)
+    for _ in range(500):
+        frames = [CanFrame(rng.randrange(0x800), rng.randbytes(rng.randrange(9))) for _ in range(3)]
+        text = bytearray(to_text(frames))
+        assert SlcanReader().feed(bytes(text)) == frames
+        text[rng.randrange(len(text))] = rng.choice(b"0789aFgtT\r\n\a")
+        reader = SlcanReader()
+        singly = [frame for byte in text for frame in reader.feed(bytes([byte]))]
+        assert SlcanReader().feed(bytes(text)) == singly
 
 
 def test_slcan_time_stamps_and_refusals():
