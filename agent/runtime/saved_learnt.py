@@ -18,7 +18,8 @@ from profiles.schema import Profile
 
 LEARNT_FILE = "learnt.json"
 SAVE_PERIOD_S = 60.0  # at the most, to spare the flash; the first values are written at once
-CONNECTION_KEYS = frozenset({"port", "baud", "ntrip"})  # they say nothing of the machine
+# They say nothing of the machine. The last word is what counts, as in `heading_port`.
+CONNECTION_WORDS = frozenset({"port", "baud", "sender", "ntrip"})
 WORDING = Wording(
     "learnt",
     "What was learnt is not readable ({cause}); {kept}. It is learnt anew.",
@@ -39,7 +40,7 @@ def profile_digest(profile: Profile) -> str:
         return {
             key: Path(each).name if key == "dbc" and each else portable(each)
             for key, each in value.items()
-            if key not in CONNECTION_KEYS
+            if key.rpartition("_")[2] not in CONNECTION_WORDS
         }
 
     return sha256(msgspec.json.encode(portable(to_table(profile)), order="sorted")).hexdigest()

@@ -1,7 +1,9 @@
 """What is learnt, from one run through the state folder into the next."""
 
 import json
+import re
 import shutil
+from copy import copy
 from math import degrees
 
 import msgspec
@@ -9,9 +11,10 @@ import pytest
 from msgspec.structs import replace
 
 from agent.pilot.snapshot import pack_state, unpack_state
-from agent.runtime.saved_learnt import LEARNT_FILE, SAVE_PERIOD_S, SavedLearnt
+from agent.runtime.saved_learnt import LEARNT_FILE, SAVE_PERIOD_S, SavedLearnt, profile_digest
 from agent.schema.learnt import Estimated, LearntFile
 from agent.schema.orders import ForgetLearnt, RestoreLearnt, Resume, Start
+from profiles.devices import Baud, UdpPortNumber
 from profiles.loader import load_profile, override
 from tests.agent.driving import ask, fault_names, parked, scenario_of, started, until_rest
 from tests.locations import SAMPLES
@@ -197,3 +200,34 @@ def test_a_byte_order_mark_is_no_damage(tmp_path, aroco):
     marked = b"\xef\xbb\xbf" + (SAMPLES / "learnt-1.json").read_bytes()
     (tmp_path / LEARNT_FILE).write_bytes(marked)
     assert reopened(tmp_path, aroco).restore().values.linkage_play_rad == 0.06
+
+
+@pytest.mark.parametrize("name", ["aroco-dual", "aroco-trailer-scanners", "tractor-aio"])
+def test_no_port_or_baud_rate_counts_as_part_of_the_machine(name):
+    """It finds such keys by their names and types, so also those that are added later."""
+
+    def variants(value):
+        """Yield copies in which one such key differs, with its name. They need not be valid."""
+        if isinstance(value, tuple):
+            for at, each in enumerate(value):
+                yield from (
+                    (key, (*value[:at], new, *value[at + 1 :])) for key, new in variants(each)
+                )
+        for field in msgspec.structs.fields(value) if isinstance(value, msgspec.Struct) else ():
+            old = getattr(value, field.name)
+            news = [*variants(old)]
+            if field.type in (Baud, Baud | None, UdpPortNumber):
+                news = [(field.name, 4800)]
+            elif re.search(r"(^|_)(port|baud|sender|address|host)s?($|_)", field.name):
+                news = [(field.name, "elsewhere")]
+            for key, new in news:
+                msgspec.structs.force_setattr(changed := copy(value), field.name, new)
+                yield key, changed
+
+    profile = load_profile(name)
+    changes = [*variants(profile)]
+    assert {"port", "heading_port", "heading_baud", "machine_port", "rtcm_port"} <= dict(
+        changes
+    ).keys()
+    assert [key for key, other in changes if profile_digest(other) != profile_digest(profile)] == []
+    assert profile_digest(override(profile, {"body.mass_kg": 999})) != profile_digest(profile)
