@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from math import inf, nan
 
@@ -13,8 +13,10 @@ from msgspec.structs import replace
 
 from agent.runtime.job_preview import with_way
 from agent.schema.link import StatusReply
+from agent.schema.status import Status
 from agent.schema.transit import ArcWay
 from profiles.errors import UserError, plain
+from profiles.schema import Profile
 from tools.analysis.logs.history import MOVING_MODES, gap_columns
 from tools.analysis.map import scene
 from tools.analysis.map.machine_shape import MachineShape
@@ -28,7 +30,7 @@ RETRY_S = 5.0  # after a profile or a drawing did not come
 
 
 class LiveRobot(StatusPoller):
-    """Keeps one robot's card and track."""
+    """Keeps one robot's card and track. An `observer` hears each status, in the polling thread."""
 
     def __init__(self, label: str, robot: Robot, frame: MapFrame) -> None:
         super().__init__(label, robot)
@@ -36,7 +38,9 @@ class LiveRobot(StatusPoller):
         self._frame = frame
         self._seen = (self.latest[0], RobotCard(name=plain(label)))
         self._errors: deque[tuple[float, float, float]] = deque()
-        self._shape: MachineShape | None = None
+        self.shape: MachineShape | None = None
+        self.profile: Profile | None = None
+        self.observer: Callable[[Robot, float, Status], None] | None = None
         self._profiled = False
         self._uptime = inf
         self._drawn: tuple[str, int | None, list[CardNote]] = ("", None, [])  # by the job's id
@@ -54,6 +58,8 @@ class LiveRobot(StatusPoller):
         self._profiled &= reply.daemon.uptime_s >= self._uptime
         self._uptime = reply.daemon.uptime_s
         self._add_status(when, reply)
+        if self.observer:
+            self.observer(self._robot, when, reply.status)
         if when >= self._retry_at:
             self._fetch_shape_and_job(reply)
 
@@ -73,8 +79,8 @@ class LiveRobot(StatusPoller):
         job, self._fetch_notes = reply.status.job, []
         try:
             if not self._profiled:
-                profile = self._robot.profile()
-                self._shape = msgspec.convert(profile, MachineShape, from_attributes=True)
+                self.profile = profile = self._robot.profile()
+                self.shape = msgspec.convert(profile, MachineShape, from_attributes=True)
                 self._profiled = True
             way = job.progress.transit.way if job and job.progress.transit else None
             if job and (job.id, way) != (self._drawn[0], self._drawn_way):
@@ -93,7 +99,7 @@ class LiveRobot(StatusPoller):
         pose, job = status.pose, status.job
         angles = (pose.lat, pose.lon, pose.heading_deg, pose.hitch_deg) if pose else (nan,) * 4
         map_pose = pose_of(self._frame.project_poses(*np.array(angles, dtype=float)[:, None])[0])
-        self.track.add(when, map_pose, self._shape, status.implement)
+        self.track.add(when, map_pose, self.shape, status.implement)
 
         tracking = status.mode in MOVING_MODES and pose and pose.heading_deg is not None
         lateral = job.lateral_error_m if job and tracking else nan
@@ -114,7 +120,7 @@ class LiveRobot(StatusPoller):
             driven_m=job.driven_m if job else None,
             errors=list(self._errors),
             drawing=drawing,
-            **scene.shape_fields(map_pose, self._shape),
+            **scene.shape_fields(map_pose, self.shape),
         )
         self._seen = when, card
 

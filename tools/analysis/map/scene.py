@@ -87,10 +87,15 @@ class MapFrame:
                     self._numbers[drawing] = len(self.drawings) - 1
         return self._numbers[drawing]
 
-    def _project(self, lat: Array, lon: Array) -> Array:
+    def origin_or(self, first: Origin) -> Origin:
+        """Return the plane's origin, which is `first` if there was none."""
         with self._lock:
-            self._origin = self._origin or Origin(float(lat[0]), float(lon[0]))
-        return np.column_stack(to_plane(self._origin, lat, lon))
+            self._origin = self._origin or first
+            return self._origin
+
+    def _project(self, lat: Array, lon: Array) -> Array:
+        origin = self._origin or self.origin_or(Origin(float(lat[0]), float(lon[0])))
+        return np.column_stack(to_plane(origin, lat, lon))
 
 
 def pose_of(row: Array) -> MapPose:

@@ -81,7 +81,7 @@ class Browser:
 
     def wait_for(self, script):
         frame = "new Promise(done => setTimeout(done, 50))"
-        wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), 90)
+        wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), 25)
 
     def text(self, selector):
         return self.value(f"document.querySelector({selector!r}).innerText")
@@ -95,6 +95,35 @@ class Browser:
 
     def mouse(self, kind, x, y, **more):
         self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, **more)
+
+    def touch_screen(self, enabled=True):
+        self.call("Emulation.setTouchEmulationEnabled", enabled=enabled, maxTouchPoints=2)
+
+    def tap(self, selector):
+        """Touch the middle of an element as soon as it is shown and enabled."""
+        found = f"document.querySelector({selector!r})"
+        self.wait_for(f"{found}?.checkVisibility() && !{found}.disabled")
+        x, y = self.value(f"""(() => {{
+            {found}.scrollIntoView({{block: "nearest"}});
+            const box = {found}.getBoundingClientRect();
+            return [box.x + box.width / 2, box.y + box.height / 2];
+        }})()""")
+        self.call("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": x, "y": y}])
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+    def drop(self, *files):
+        data = {"items": [], "files": list(map(str, files)), "dragOperationsMask": 1}
+        for kind in ("dragEnter", "dragOver", "drop"):
+            self.call("Input.dispatchDragEvent", type=kind, x=200, y=300, data=data)
+
+    def choose(self, selector, *files):
+        found = self.call("Runtime.evaluate", expression=f"document.querySelector({selector!r})")
+        names = list(map(str, files))
+        self.call("DOM.setFileInputFiles", files=names, objectId=found["result"]["objectId"])
+
+    def fill(self, selector, text):
+        self.value(f"(e => (e.focus(), e.select()))(document.querySelector({selector!r}))")
+        self.call("Input.insertText", text=text)
 
     def screenshot(self):
         return base64.b64decode(self.call("Page.captureScreenshot")["data"])

@@ -1,5 +1,6 @@
+import shutil
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 from msgspec.structs import replace
@@ -12,7 +13,10 @@ from profiles.schema import Implement
 from tests.agent.driving import inject, scenario_of
 from tests.agent.meeting import Meeting, lane
 from tests.tools.analysis.logs.logged import LoggedRobot
+from tests.tools.analysis.map.browser import Browser
+from tests.tools.analysis.map.controlled import ControlledMap
 from tools.analysis.logs.reader import open_logs
+from tools.analysis.map.control import controller
 from tools.analysis.map.logged import LogSource
 from tools.analysis.map.server import MapServer
 from tools.sim.models.course import FIELD, arc, straight
@@ -65,6 +69,21 @@ def held_up(tmp_path_factory):
     world.run_for(1)
     recorder.write_out(last=True)
     return open_logs([folder])
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    program = next(found, None) or pytest.skip("no Chromium on PATH to open the map's page in")
+    with closing(Browser(program, tmp_path_factory.mktemp("chromium"))) as browser:
+        yield browser
+
+
+@pytest.fixture
+def site(aroco, tmp_path, monkeypatch):
+    monkeypatch.setattr(controller, "CLOSING_S", 0.0)
+    with ExitStack() as stack:
+        yield ControlledMap(aroco, tmp_path, stack)
 
 
 @pytest.fixture

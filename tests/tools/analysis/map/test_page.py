@@ -1,28 +1,17 @@
 """The page in a real browser."""
 
-import shutil
-from contextlib import closing
 from math import pi
 
 import pytest
 from msgspec.structs import replace
 
 from tests.daemon.fakes import RunningDaemon, straight_job
-from tests.tools.analysis.map.browser import Browser
 from tools.analysis.map.live import LiveSource
 from tools.analysis.map.logged import LogSource
 from tools.client import Robot
 
 COVERED, FENCE, BODY = (189, 212, 237), (179, 38, 30), (126, 170, 220)
 TAKEN = (243, 233, 217)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    program = next(found, None) or pytest.skip("no Chromium on PATH to open the map's page in")
-    with closing(Browser(program, tmp_path_factory.mktemp("chromium"))) as browser:
-        yield browser
 
 
 def view(browser):

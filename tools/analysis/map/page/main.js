@@ -1,5 +1,6 @@
 // Asks the map's server for scenes, and shows them.
 
+import { Background } from "./background.js";
 import { distance, say, showCards } from "./cards.js";
 import { marksOf, paint } from "./paint.js";
 import { Player } from "./player.js";
@@ -12,14 +13,20 @@ const PATIENCE_MS = 10000; // for one answer
 
 const byId = (id) => document.getElementById(id);
 const tracks = [], drawings = new Map();
-let run, scene, player, failed = false, heard = performance.now();
+let run, scene, player, background, failed = false, heard = performance.now();
 let frame = 0, wake = () => {};
 export const view = new View(byId("map"), redraw);
+export const extras = { previews: [], alarmStands: () => false }; // set by control/
 
 async function get(path) {
   const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  if (!response.ok) throw new Error(await response.text());
   return response;
+}
+
+export async function drawingOf(number) {
+  if (!drawings.has(number)) drawings.set(number, new Drawing(await (await get(`drawing?number=${number}`)).json()));
+  return drawings.get(number);
 }
 
 async function update() {
@@ -30,8 +37,15 @@ async function update() {
   player?.advance();
   const asked = performance.now(), at = player?.at ?? 0;
   const answer = await (await get(`scene?at=${at}`)).json();
-  if ((run ??= answer.run) !== answer.run) location.reload(); // the server was started anew
-  await Promise.all(answer.scene.robots.map(async (robot, number) => {
+  if ((run ??= answer.run) !== answer.run) {
+    if (!extras.alarmStands()) location.reload(); // which would clear it
+    throw new Error("The server was started anew.");
+  }
+  if (background === undefined) {
+    const layout = await (await get("background")).json();
+    background = layout && new Background(layout, get, redraw);
+  }
+  for (const [number, robot] of answer.scene.robots.entries()) { // in turn, on one connection
     const track = (tracks[number] ??= new Track());
     while (track.rows.length < robot.track_rows) {
       const rows = await get(`track?robot=${number}&first=${track.rows.length}`);
@@ -39,10 +53,8 @@ async function update() {
       if (!numbers.length) break;
       track.extend(numbers);
     }
-  }));
-  for (const number of shownDrawings(answer.scene).filter((each) => !drawings.has(each))) {
-    drawings.set(number, new Drawing(await (await get(`drawing?number=${number}`)).json()));
   }
+  for (const number of shownDrawings(answer.scene)) await drawingOf(number);
   [scene, heard] = [answer.scene, asked];
   return at;
 }
@@ -52,9 +64,9 @@ function shownDrawings({ robots }) {
 }
 
 // What a log shows stays true while its server is slow.
-const serverLost = () => failed || (!player && performance.now() - heard > SILENT_MS);
+export const serverLost = () => failed || (!player && performance.now() - heard > SILENT_MS);
 
-function redraw() {
+export function redraw() {
   frame ||= requestAnimationFrame(() => {
     frame = 0;
     render();
@@ -69,17 +81,21 @@ export function render() {
   if (!scene) return;
 
   const shown = shownDrawings(scene).map((number) => drawings.get(number)), box = emptyBox();
-  for (const each of [...shown, ...tracks]) grow(box, ...each.box);
+  for (const each of [...shown, ...tracks, ...extras.previews.map((one) => one.drawing)]) grow(box, ...each.box);
   for (const robot of robots) if (robot.place) grow(box, ...robot.place);
   for (const mark of marksOf(robots)) if (mark.awaited) grow(box, ...mark.place);
-  if (view.fitting) view.fit(box);
+  const placed = box[0] <= box[2];
+  if (view.fitting) view.fit(placed || !background ? box : background.layout.box);
   const followed = robots[view.following]?.place;
   if (followed) [view.east, view.north] = followed;
 
   const trails = scene.robots.map((robot, number) => tracks[number].until(scene.time_s, robot));
-  paint(view, robots, shown, trails);
+  paint(view, robots, shown, trails, { background: background?.shown ? background : null, previews: extras.previews });
   showCards(robots, scene.time_s, view);
-  byId("empty").hidden = box[0] <= box[2];
+  byId("empty").hidden = placed;
+  byId("photo").hidden = !background;
+  byId("photo").setAttribute("aria-pressed", Boolean(background?.shown));
+  say(byId("remark"), background?.shown ? background.problem || background.layout.remark : "");
   byId("fit").setAttribute("aria-pressed", view.fitting);
   byId("scale").style.width = `${view.step * view.scale}px`;
   say(byId("scale"), distance(view.step));
@@ -126,5 +142,9 @@ async function keepUpdating() {
 byId("zoom-in").addEventListener("click", () => view.zoom(2));
 byId("zoom-out").addEventListener("click", () => view.zoom(0.5));
 byId("fit").addEventListener("click", () => view.keepFitted());
+byId("photo").addEventListener("click", () => {
+  background.shown = !background.shown;
+  redraw();
+});
 setInterval(() => serverLost() && redraw(), 500); // a server that hangs sends no error
 keepUpdating();

@@ -3,9 +3,10 @@
 const COLOURS = ["#1565c0", "#b85400", "#1b7f3b", "#7b3fb5", "#00798a", "#b02a78", "#6b6b00", "#6d4c41"];
 const RED = "#b3261e", GREY = "#777", INK = "#1f2a24", AMBER = "#b26a00";
 const SMALLEST_OUTLINE = 12; // pixels long; a smaller robot is drawn as an arrow
-const BUTTONS = [60, 160]; // pixels at the top left that labels keep out of
+const BUTTONS = [80, 215]; // pixels at the top left that labels keep out of
 const LONGEST_LABEL = 20; // characters of a name
 const LARGEST_DASHED = 5000; // pixels of radius: a canvas works out every dash
+const OVER_PHOTO = 0.7; // the opacity of areas
 const LOST = ["silent", "unlocated"]; // kinds of mark
 const MARK_NEWS = { peer: "", silent: " · silent", unlocated: " · no position" };
 const FIELD_NEWS = { slowing: "slows for an obstacle", waiting: "waits for an obstacle", warning: "OBSTACLE" };
@@ -29,8 +30,9 @@ export function penFor(canvas) {
   return pen;
 }
 
-// `trails` has a list of patches for each robot.
-export function paint(view, robots, drawings, trails) {
+// `trails` has a list of patches for each robot. `previews` are drawings with a colour, of jobs that
+// are not started.
+export function paint(view, robots, drawings, trails, { background, previews = [] } = {}) {
   const pen = penFor(view.canvas), [west, south, east, north] = view.box;
   const each = (patches, draw) => {
     for (const patch of patches) {
@@ -56,23 +58,31 @@ export function paint(view, robots, drawings, trails) {
   const fine = Math.min(Math.max(view.scale / 2, 0.15), 1);
 
   const marks = marksOf(robots);
+  background?.paint(pen, view);
+  pen.globalAlpha = background ? OVER_PHOTO : 1;
   for (const { kind, place, radius_m: radius } of marks) { // under all else, as one may fill the view
     if (LOST.includes(kind)) disc(pen, view.toScreen(place), radius * view.scale, tint(AMBER, 0.15), null);
   }
-  grid(pen, view);
+  if (!background) grid(pen, view);
   trails.forEach((patches, number) => {
     pen.fillStyle = tint(colourOf(number), 0.28);
     each(patches, (patch) => patch.covers && pen.fill(patch.area));
   });
+  pen.globalAlpha = 1;
   for (const drawing of drawings) {
     const sparse = drawing.work.length < 20 && drawing.path.length < 50;
-    lines(drawing.path, "#7c857e", sparse ? 1 : fine, [6, 4]);
+    lines(drawing.path, background ? INK : "#7c857e", sparse ? 1 : fine, [6, 4]);
     lines(drawing.work, "#3d4740", sparse ? 1 : fine);
   }
   trails.forEach((patches, number) => {
     lines(patches, colourOf(number), near || patches.length < 5 ? 1.5 : fine);
   });
-  for (const drawing of drawings) {
+  for (const { drawing, colour } of previews) {
+    lines(drawing.path, colour, Math.max(1.5 * fine, 0.5), [6, 4]);
+    lines(drawing.work, colour, Math.max(2.5 * fine, 0.5));
+    if (drawing.path.length) disc(pen, view.toScreen([drawing.path[0].east, drawing.path[0].north]), 6, "#fff", colour);
+  }
+  for (const drawing of [...drawings, ...previews.map((each) => each.drawing)]) {
     lines(drawing.fence, RED, 2);
     for (const [x, y, radius] of drawing.obstacles) {
       disc(pen, view.toScreen([x, y]), Math.max(radius * view.scale, 3), tint(RED, 0.3), RED);

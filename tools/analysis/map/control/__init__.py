@@ -1,0 +1,1 @@
+"""What `fieldflock map --control` adds: orders, heartbeats and previews of dropped files."""
