@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import shapely
 
-from tools.analysis.report.page import Chapter
+from tools.analysis.report.page import Block, Chapter
 from tools.analysis.report.player import Animation
 from tools.planning.plane import rows
 from tools.sim.demo.field_run import LINK, OPTIONS, DemoFieldRun
@@ -29,7 +29,7 @@ def run_field(seed: int, progress: Callable[[float], None]) -> FieldRecord:
 def field_section(record: FieldRecord, animation: Animation) -> DemoSection:
     table, failure = field_table(record), record.failure()
     area_m2 = shapely.Polygon(rows(record.boundary)).area
-    blocks = [
+    blocks: list[Block] = [
         animation,
         field_cards(record),
         f"The planner was given the boundary of this field of {area_m2:.0f} m², and shared its "

@@ -97,7 +97,8 @@ def _states(robot: RobotRecord, waits: Sequence[Wait]) -> list[str]:
 
 class _FieldPicture:
     def __init__(self, record: FieldRecord) -> None:
-        self._record, self._times = record, TICK_S * np.arange(len(record.person))
+        self._record = record
+        self._times: Array = TICK_S * np.arange(len(record.person), dtype=np.float64)
         self._period_s = self._times.item(-1) + _LAST_PICTURE_S
         self._keys = Keyframes(self._period_s, SPEED, TICK_S * still_tick(record))
         corners = _on_screen(record.boundary)
@@ -184,8 +185,8 @@ class _FieldPicture:
         self._add_name(group, robot.name)
 
     def _add_name(self, parent: Element, name: str) -> None:
-        style = {"font_size": 0.95, "font_weight": "700", "text_anchor": "middle", "fill": "#fff"}
-        _add(parent, "text", name, y=0.33, **style)
+        style = {"font_weight": "700", "text_anchor": "middle", "fill": "#fff"}
+        _add(parent, "text", name, y=0.33, font_size=0.95, **style)
 
     def _add_arrow(self, robot: RobotRecord, wait: Wait, colour: str) -> None:
         """Add an arrow from a robot to what it waits for."""
