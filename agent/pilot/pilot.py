@@ -213,7 +213,7 @@ class Pilot:
         pose = task.assumed_pose
         if not (state.mapper.held and self._height_map):
             self._height_map = select_height_map(
-                task.job, state.mapper, ctx.estimate, pose, self.profile
+                task.job, state.mapper, ctx.estimate, pose, self.profile, self._height_map
             )
         return ctx._replace(height_map=self._height_map) if self._height_map else ctx, tracking
 

@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import shapely
 from msgspec.structs import replace
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
-from agent.geometry.arrays import Array
+from agent.geometry.arrays import Array, largest, smallest
 from agent.schema.elevation import CELL_RANGE_M, KEY_STRIDE, NODES, TILE, UNKNOWN, Elevation
 from profiles.errors import UserError
 
@@ -19,6 +20,9 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 MAX_NODE_INDEX = 2.0**30
 MAX_HEIGHT_MM = 10_000_000
+DENSE_POINTS = 16  # for each tile that they span, from which points are read from a mosaic
+MOSAICS_KEPT = 2  # the lidar's map and the survey each read their own part of the ground
+_CORNERS = np.array([[0], [1], [NODES], [NODES + 1]])
 
 CROP_MARGIN_M = 4.0  # round the polygon: ground is judged by the poses that overhang it, too
 
@@ -40,80 +44,114 @@ class FunctionMap(NamedTuple):
     cell: float
 
 
+class _Mosaic(NamedTuple):
+    """A rectangle of tiles, joined into one grid."""
+
+    columns: range  # of the tiles
+    rows: range
+    nodes: Floats  # whole mm above the map's datum, which single precision holds exactly; or NaN
+
+
 class ElevationMap:
-    """The height map of an Elevation. It is a view: making one copies nothing."""
+    """The height map of an Elevation. It is a view: making one copies nothing.
+
+    It keeps the tiles that were last read, joined. No result depends on what is kept.
+    """
 
     def __init__(self, elevation: Elevation) -> None:
-        self.cell = elevation.cell
+        self.elevation, self.cell = elevation, elevation.cell
         self.keys: Indices = np.frombuffer(elevation.keys, dtype="<i8")
         self._bases = np.frombuffer(elevation.bases, dtype="<i4")
         self._nodes = np.frombuffer(elevation.nodes, dtype="<i2")
+        self._datum_mm = self._bases.item(0) if len(self._bases) else 0
+        self._mosaics: list[_Mosaic] = []
 
     def heights(self, east: Array, north: Array) -> Array:
         shape, (column, across), (row, up) = grid_coordinates(east, north, self.cell)
         if not len(column) or not len(self.keys):
             return np.full(shape, np.nan)
-        tile_column, tile_row = column // TILE, row // TILE
-        tile = self._find(tile_column, tile_row)
-        first = (tile * NODES + row - tile_row * TILE) * NODES + column - tile_column * TILE
-        a, b, c, d = (self._nodes[to:].take(first, mode="clip") for to in (0, 1, NODES, NODES + 1))
-        unknown = (tile < 0) | (np.minimum(np.minimum(a, b), np.minimum(c, d)) == UNKNOWN)
-        south, north_edge = a.astype(float), c.astype(float)
-        south += across * (b - south)
-        north_edge += across * (d - north_edge)
-        found: Array = (south + up * (north_edge - south) + self._bases.take(tile)) * 0.001
-        found[unknown] = np.nan
+        a, b, c, d = self._corners(column, row)
+        rise = across * (b - a)
+        rise += up * (c - a + across * (d - c) - rise)
+        found = a.astype(np.float64)
+        found += rise
+        found += self._datum_mm
+        found *= 0.001
         return found.reshape(shape)
 
     def rectangle(self, west: int, south: int, columns: int, rows: int) -> Floats:
-        """Return a rectangle of nodes from the south-west, in m above one of its tiles, or NaN.
+        """Return a rectangle of nodes from the south-west, in m above the lowest, or NaN."""
+        mosaic = self._mosaic(_tiles(west, west + columns - 1), _tiles(south, south + rows - 1))
+        nodes = mosaic.nodes[south - TILE * mosaic.rows[0] :, west - TILE * mosaic.columns[0] :]
+        found = nodes[:rows, :columns].copy()
+        found -= np.fmin.reduce(found, axis=None)
+        found *= 0.001
+        return found
 
-        This is ten times as fast as reading them point by point.
-        """
-        across = np.arange(west // TILE, (west + columns - 1) // TILE + 1)
-        up = np.arange(south // TILE, (south + rows - 1) // TILE + 1)
-        tiles = self._search(up[:, None] * KEY_STRIDE + across)
-        found = np.full((len(up), TILE, len(across), TILE), np.nan, dtype=np.float32)
-        row, column = np.nonzero(tiles >= 0)
-        if len(row):
-            held = tiles[row, column]
-            nodes = self._nodes.reshape(-1, NODES, NODES)[held, :TILE, :TILE]
-            bases = (self._bases[held] - self._bases[held[0]]).astype(np.float32)
-            metres = (nodes + bases[:, None, None]) * np.float32(0.001)
-            metres[nodes == UNKNOWN] = np.nan
-            found[row, :, column, :] = metres
-        return found.reshape(len(up) * TILE, -1)[south % TILE :, west % TILE :][:rows, :columns]
+    def _corners(self, column: Indices, row: Indices) -> list[Floats]:
+        """Return the nodes at the four corners of these cells, in mm above the datum."""
+        columns, rows = (
+            _tiles(each.item(each.argmin()), each.item(each.argmax()) + 1) for each in (column, row)
+        )
+        if DENSE_POINTS * len(columns) * len(rows) <= len(column):
+            mosaic = self._mosaic(columns, rows)
+            width, flat = mosaic.nodes.shape[1], mosaic.nodes.ravel()
+            first = row * width + column - TILE * (mosaic.rows[0] * width + mosaic.columns[0])
+            return [flat[to:].take(first) for to in (0, 1, width, width + 1)]
+        tile_column, tile_row = column // TILE, row // TILE
+        tile = self._search(tile_row * KEY_STRIDE + tile_column)
+        first = (tile * NODES + row - tile_row * TILE) * NODES + column - tile_column * TILE
+        stored = self._nodes.take(first + _CORNERS, mode="clip")
+        corners = (stored + (self._bases.take(tile) - self._datum_mm)).astype(np.float32)
+        corners[(stored == UNKNOWN) | (tile < 0)] = np.nan
+        return list(corners)
 
-    def _find(self, column: Indices, row: Indices) -> Indices:
-        """Return the index of each tile among the keys, or -1."""
-        west, south = column.min(), row.min()
-        width, height = column.max() - west + 1, row.max() - south + 1
-        if width * height >= len(column):
-            return self._search(row * KEY_STRIDE + column)
-        # Many points in few tiles, as at every tick: search once for each tile.
-        keys = (south + np.arange(height))[:, None] * KEY_STRIDE + west + np.arange(width)
-        return np.asarray(self._search(keys.ravel()).take((row - south) * width + column - west))
+    def _mosaic(self, columns: range, rows: range) -> _Mosaic:
+        """Return one that has at least these tiles."""
+        for each in self._mosaics:
+            across = columns[0] in each.columns and columns[-1] in each.columns
+            if across and rows[0] in each.rows and rows[-1] in each.rows:
+                return each
+        # One more all round, so that it lasts while the machine drives.
+        columns, rows = (range(each.start - 1, each.stop + 1) for each in (columns, rows))
+        tiles = self._search(np.array(rows)[:, None] * KEY_STRIDE + np.array(columns))
+        nodes = np.full((TILE * len(rows) + 1, TILE * len(columns) + 1), np.nan, dtype=np.float32)
+        held = tiles[tiles >= 0]
+        stored = self._nodes.reshape(-1, NODES, NODES)[held]
+        above = stored + (self._bases[held] - self._datum_mm).astype(np.float32)[:, None, None]
+        above[stored == UNKNOWN] = np.nan
+        squares = sliding_window_view(nodes, (NODES, NODES), writeable=True)[::TILE, ::TILE]
+        squares[tiles >= 0] = above
+        self._mosaics = [_Mosaic(columns, rows, nodes), *self._mosaics[: MOSAICS_KEPT - 1]]
+        return self._mosaics[0]
 
     def _search(self, keys: Indices) -> Indices:
+        """Return the index of each tile among the keys, or -1."""
         index = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
         return np.where(self.keys[index] == keys, index, -1)
 
 
+def _tiles(first_node: int, last_node: int) -> range:
+    """Return the tiles along one axis that hold these nodes. Two hold a node on their edge."""
+    return range((first_node - 1) // TILE, last_node // TILE + 1)
+
+
 def grid_coordinates(
     east: Array, north: Array, cell: float
-) -> tuple[tuple[int, ...], tuple[Indices, Array], tuple[Indices, Array]]:
+) -> tuple[tuple[int, ...], tuple[Indices, Floats], tuple[Indices, Floats]]:
     """Return the points' shape, and for each axis the node before each and the share past it."""
     east, north = np.asarray(east), np.asarray(north)
     if east.shape != north.shape:
         east, north = np.broadcast_arrays(east, north)
 
-    def along(metres: Array) -> tuple[Indices, Array]:
+    def along(metres: Array) -> tuple[Indices, Floats]:
         position = metres.ravel() / cell
-        if not np.abs(position).max(initial=0.0) < MAX_NODE_INDEX:
+        if len(position) and not max(largest(position), -smallest(position)) < MAX_NODE_INDEX:
             # fmin also turns NaN into a place where there is no map.
             position = np.fmax(np.fmin(position, MAX_NODE_INDEX), -MAX_NODE_INDEX)
         node = np.floor(position)
-        return node.astype(np.int64), position - node
+        position -= node
+        return node.astype(np.int64), position.astype(np.float32)
 
     return east.shape, along(east), along(north)
 

@@ -76,7 +76,7 @@ class FusedMap:
         behind_m: float = inf,
     ) -> None:
         """Further than `behind_m` behind the machine, a raster is left as it is."""
-        self._rolling_map, self._body_pose, self._raster = measured, map_pose, raster
+        self._rolling_map, self._body_pose, self.raster = measured, map_pose, raster
         mapped = (map_pose.east, map_pose.north, map_pose.yaw)
         self._to_map = PlaneTransform.between(job_pose, mapped)
         self._to_job = PlaneTransform.between(mapped, job_pose)
@@ -103,9 +103,9 @@ class FusedMap:
         # The edges of the map are empty, so all that is off it comes out unknown.
         row = (row - self._rolling_map.south).clip(0, SIDE_NODES - 2)
         first = row * SIDE_NODES + (column - self._rolling_map.west).clip(0, SIDE_NODES - 2)
-        if self._raster is None:
+        if self.raster is None:
             return self._interpolate(first, across, up).reshape(shape)
-        found = self._raster.heights(east, north).ravel()
+        found = self.raster.heights(east, north).ravel()
         ours = np.flatnonzero(self._overriding.take(first) | np.isnan(found))
         found[ours] = self._interpolate(first[ours], across[ours], up[ours])
         found[ours] += self._datum_offset(np.stack([np.ravel(x)[ours], np.ravel(y)[ours]]))
@@ -160,8 +160,8 @@ class FusedMap:
         grid[gaps[safe]] = np.where(sheer, lower, near + (far - near) * (back + 1) / span)[safe]
 
     def _raster_at(self, positions: Array) -> Array:
-        assert self._raster is not None
-        return self._raster.heights(*self._to_job.apply(*positions))
+        assert self.raster is not None
+        return self.raster.heights(*self._to_job.apply(*positions))
 
     def _raster_heights(self, nodes: Indices) -> Array:
         """Return the raster's heights at nodes, in the map's datum."""

@@ -32,9 +32,10 @@ class MapWindow:
         side = BLOCK_CELLS * pooled * ground.cell
         columns, rows = (np.floor(each.ravel() / side).astype(np.intp) for each in (east, north))
         rim = ceil((reach + 2 * self.resolution + (parts > 1) * ground.cell) / side)
-        west, south = int(columns.min()) - rim, int(rows.min()) - rim
+        west, south = columns.item(columns.argmin()) - rim, rows.item(rows.argmin()) - rim
+        last_column, last_row = columns.item(columns.argmax()), rows.item(rows.argmax())
         self._corner = west * side, south * side
-        wanted = np.zeros((rows.max() - south + rim + 1, columns.max() - west + rim + 1), bool)
+        wanted = np.zeros((last_row - south + rim + 1, last_column - west + rim + 1), bool)
         if not isinstance(ground, ElevationMap):
             wanted[rows - south, columns - west] = True
             for _ in range(rim):
@@ -94,7 +95,8 @@ class MapWindow:
             return 0.0
         rank = int(ONE_SIGMA_SHARE * len(bends))
         factor = COARSE_NOISE_FACTOR if coarse else 1.0
-        return factor * float(np.partition(bends, rank)[rank]) / 6**0.5
+        bends.partition(rank)
+        return factor * float(bends[rank]) / 6**0.5
 
 
 def _read(ground: HeightMap, wanted: Mask, west: int, south: int, side: int) -> Floats:
@@ -103,12 +105,12 @@ def _read(ground: HeightMap, wanted: Mask, west: int, south: int, side: int) -> 
     if isinstance(ground, ElevationMap):
         return ground.rectangle(west * side, south * side, width * side, height * side)
     rows, columns = np.nonzero(wanted)
-    within = np.arange(side)
-    east = ((columns + west)[:, None, None] * side + within) * ground.cell
-    north = ((rows + south)[:, None, None] * side + within[:, None]) * ground.cell
-    found = ground.heights(*np.broadcast_arrays(east, north))
-    nodes = np.full((height, side, width, side), np.nan, dtype=np.float32)
-    nodes[rows, :, columns, :] = found - np.fmin.reduce(found, axis=None)  # for single precision
+    up, across = np.divmod(np.arange(side * side)[:, None], side)
+    east, north = across + (columns + west) * side, up + (rows + south) * side
+    found = ground.heights(east * ground.cell, north * ground.cell)
+    found = found - np.fmin.reduce(found, axis=None)  # for single precision
+    nodes, stride = np.full(wanted.size * side * side, np.nan, dtype=np.float32), width * side
+    nodes[up * stride + across + (rows * stride + columns) * side] = found.astype(np.float32)
     return nodes.reshape(height * side, -1)
 
 
@@ -129,9 +131,12 @@ def _upsample(nodes: Floats, parts: int) -> Floats:
 
 
 def _filter_3x3(nodes: Floats, pick: np.ufunc) -> Floats:
-    rows, found = nodes.copy(), np.full_like(nodes, np.nan)
-    pick(pick(nodes[:, :-2], nodes[:, 2:]), nodes[:, 1:-1], out=rows[:, 1:-1])
-    pick(pick(rows[:-2], rows[2:]), rows[1:-1], out=found[1:-1])
+    """Return the pick of the nine nodes round each; NaN along the edges."""
+    flat, width, found = nodes.ravel(), nodes.shape[1], np.empty(nodes.shape, nodes.dtype)
+    rows = pick(pick(flat[:-2], flat[2:]), flat[1:-1])  # flat, since that is several times as fast
+    inner = found.ravel()[width + 1 : -width - 1]
+    pick(pick(rows[: -2 * width], rows[2 * width :]), rows[width:-width], out=inner)
+    found[:: len(found) - 1] = found[:, :: width - 1] = np.nan
     return found
 
 

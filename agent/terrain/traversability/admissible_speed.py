@@ -12,7 +12,12 @@ from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array, clamp
 from agent.terrain.map.elevation_map import Floats, Mask
-from agent.terrain.traversability.filters import at_samples, running_minimum, second_difference
+from agent.terrain.traversability.filters import (
+    at_samples,
+    running_minimum,
+    second_difference,
+    steps_along,
+)
 from agent.terrain.traversability.wheel_contact import POSE_SPACING_M, PoseGrid, WheelContact
 from drivers.readings import GRAVITY_M_S2
 from profiles.schema import Profile
@@ -26,11 +31,10 @@ SLACK_POSES = 3  # either way that a limit also holds for: the pose is not known
 SLOWING_SHARE = 0.35  # of the brakes
 
 BlockReasons = NDArray[np.uint8]
-_Vectors = tuple[Floats, Floats, Floats]  # ahead, left, up
 
 
 class BlockReason(IntEnum):
-    """Why a pose cannot be taken."""
+    """Why a pose cannot be taken. NumPy takes a member's `value` much faster than the member."""
 
     NONE = 0, "nothing"
     STEP = 1, "a step above a third of the wheel's diameter"
@@ -68,11 +72,13 @@ def admissible_speeds(
 ) -> tuple[Array, BlockReasons]:
     """Return the speed that the ground allows at each pose, and why some cannot be taken."""
     body, terrain, safety = profile.body, profile.terrain, profile.safety
-    runs = np.maximum(np.diff(poses.travel), 1e-3).astype(np.float32)
+    runs = np.maximum(steps_along(poses.travel), 1e-3).astype(np.float32)
     noise = NOISE_GATE_SIGMAS * clamp(contact.noise, MIN_NOISE_M, max(terrain.noise_m, MIN_NOISE_M))
     smoothing_m = terrain.smoothing_m
-    roll_gradient = _tilt_gradient(contact.roll, runs, noise / body.track_m, smoothing_m)
-    pitch_gradient = _tilt_gradient(contact.pitch, runs, noise / body.wheelbase_m, smoothing_m)
+    roll_noise, pitch_noise = noise / body.track_m, noise / body.wheelbase_m
+    tilts = np.array([contact.roll / roll_noise, contact.pitch / pitch_noise])
+    roll_gradient, pitch_gradient = _tilt_gradient(tilts, runs, smoothing_m)
+    roll_gradient, pitch_gradient = roll_gradient * roll_noise, pitch_gradient * pitch_noise
     if contact.climbs is not None and not smoothing_m:
         front, rear = contact.climbs.reshape(2, 2, *roll_gradient.shape).sum(axis=1)
         climbing = np.maximum(front, rear) / (2 * body.wheelbase_m)
@@ -83,12 +89,15 @@ def admissible_speeds(
         pitch_gradient / radians(terrain.max_pitch_rate_deg_s),
     )
     cos_roll, cos_pitch = np.cos(contact.roll), np.cos(contact.pitch)
-    gravity = np.sin(contact.pitch), -np.sin(contact.roll) * cos_pitch, -cos_roll * cos_pitch
+    gravity = np.array(  # ahead, left, up
+        [np.sin(contact.pitch), -np.sin(contact.roll) * cos_pitch, -cos_roll * cos_pitch]
+    )
     curvature = (poses.direction * poses.curvature).astype(np.float32)  # towards the body's left
     tipping, tips = _tip_over_limit(contact, gravity, curvature, at_samples(runs), profile)
     sliding, slides = _grip_limit(gravity, curvature, terrain.friction)
     slowness = np.fmax(np.fmax(slowness, tipping), sliding)
-    speeds = np.clip(1 / np.maximum(slowness, 1e-3), MIN_SPEED_M_S, profile.drive.max_speed_m_s)
+    speeds = np.maximum(1 / np.maximum(slowness, 1e-3), MIN_SPEED_M_S)
+    speeds = np.minimum(speeds, profile.drive.max_speed_m_s)
     reasons = np.zeros(speeds.shape, dtype=np.uint8)
     for reason, found in (  # of several, the last is given
         (BlockReason.UNKNOWN, contact.unseen),
@@ -100,41 +109,45 @@ def admissible_speeds(
         (BlockReason.CHASSIS, contact.grounded),
         (BlockReason.STEP, contact.step),
     ):
-        reasons[found] = reason
+        reasons[found] = reason.value
     if contact.step.any():  # the wheel begins to climb it, and tilts the machine, a radius early
         early = round(body.wheel_radius_m / POSE_SPACING_M)
         soon = running_minimum(np.where(contact.step, 0.0, 1.0), 0, early)
-        reasons[(soon == 0) & (reasons > 0) & (reasons != BlockReason.UNKNOWN)] = BlockReason.STEP
+        known = (reasons > 0) & (reasons != BlockReason.UNKNOWN.value)
+        reasons[(soon == 0) & known] = BlockReason.STEP.value
     return speeds.astype(np.float64), reasons
 
 
-def _tilt_gradient(angle: Floats, runs: Floats, noise: float, smoothing: float) -> Floats:
-    """Return the angle's greatest change for each metre, at each pose.
+def _tilt_gradient(angles: Floats, runs: Floats, smoothing: float) -> Floats:
+    """Return the greatest change for each metre, at each pose, of angles in units of their noise.
 
     Noise would swamp a derivative and smoothing would hide a kerb. So the change is taken over
     ever longer stretches, and counts wherever it stands out from the noise.
     """
-    steepest = np.zeros_like(angle)
+    steepest = np.zeros(angles.shape, angles.dtype)
     first = max(round(smoothing / POSE_SPACING_M), 1)
-    for span in (first * 2**doubling for doubling in range(5)):
-        if span >= angle.shape[-1]:
+    for span in [first << doubling for doubling in range(5)]:
+        if span >= angles.shape[-1]:
             break
-        signed = angle[:, span:] - angle[:, :-span]
+        signed = angles[..., span:] - angles[..., :-span]
         change = np.abs(signed)
-        counted = np.clip(2 * change / noise - 2, 0, 1)
+        if not np.count_nonzero(change > 1):
+            continue
+        counted = np.minimum(change - 1, 0.5)  # half the share that counts; negative for none
         if span == 1:
             # Between two poses it is steeper than its mean by about half of how that changes.
-            easing = np.abs(np.diff(signed, prepend=signed[:, :1], append=signed[:, -1:]))
-            change += np.fmin(np.fmax(easing[:, 1:], easing[:, :-1]), change) / 2
-        count, middle = change.shape[-1], span // 2
-        rate = counted * change / (span * runs[:, middle : middle + count])
-        there = steepest[:, middle : middle + count]
-        np.fmax(there, rate, out=there)
+            easing = np.zeros(angles.shape, angles.dtype)
+            easing[..., 1:-1] = np.abs(steps_along(signed))
+            change += np.fmin(np.fmax(easing[..., 1:], easing[..., :-1]), change) / 2
+        there = slice(span // 2, span // 2 + change.shape[-1])
+        change *= counted
+        change /= span / 2 * runs[:, there]
+        np.fmax(steepest[..., there], change, out=steepest[..., there])
     return steepest
 
 
 def _tip_over_limit(
-    contact: WheelContact, gravity: _Vectors, curvature: Floats, runs: Floats, profile: Profile
+    contact: WheelContact, gravity: Floats, curvature: Floats, runs: Floats, profile: Profile
 ) -> tuple[Floats, Mask]:
     """Return the least s/m that does not tip the machine, and where it tips even at rest.
 
@@ -149,21 +162,21 @@ def _tip_over_limit(
     sway = height * second_difference(contact.roll, half) / squared
     left = curvature * np.cos(contact.roll) - sway
     up = second_difference(contact.height, half) / squared - curvature * np.sin(contact.roll)
-    worst, tips = np.zeros_like(up), np.zeros(up.shape, dtype=bool)
-    for lever, outward, swing in (
-        (body.wheelbase_m - behind, gravity[0], forward),
-        (behind, -gravity[0], -forward),
-        (body.track_m / 2, gravity[1], left),
-        (body.track_m / 2, -gravity[1], -left),
-    ):
-        restoring = -SUPPORT_SHARE * lever * gravity[2] - height * outward
-        overturning = -SUPPORT_SHARE * lever * up - height * swing
-        tips |= restoring <= 0
-        worst = np.fmax(worst, overturning / np.maximum(restoring, 1e-6))
-    return np.sqrt(worst) / sqrt(GRAVITY_M_S2), tips
+    front, rear, side = -SUPPORT_SHARE * np.array(
+        [body.wheelbase_m - behind, behind, body.track_m / 2]
+    )
+    # For each edge of the support polygon, the moment of a force that holds the machine down.
+    moments = np.array(
+        [[-height, 0, front], [height, 0, rear], [0, -height, side], [0, height, side]], np.float32
+    )
+    restoring = moments @ gravity.reshape(3, -1)
+    overturning = moments @ np.array([forward, left, up]).reshape(3, -1)
+    worst = np.fmax.reduce(overturning / np.maximum(restoring, 1e-6), initial=0.0)
+    tips = np.minimum.reduce(restoring) <= 0
+    return np.sqrt(worst).reshape(up.shape) / sqrt(GRAVITY_M_S2), tips.reshape(up.shape)
 
 
-def _grip_limit(gravity: _Vectors, curvature: Floats, friction: float) -> tuple[Floats, Mask]:
+def _grip_limit(gravity: Floats, curvature: Floats, friction: float) -> tuple[Floats, Mask]:
     """Return the least s/m at which the tyres hold slope and turn, and where it slides at rest."""
     held = np.sqrt(np.maximum((friction * gravity[2]) ** 2 - gravity[0] ** 2, 0))
     spare = held + np.sign(curvature) * gravity[1]

@@ -13,12 +13,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from agent.control.longitudinal.speed import STEERING_RATE_SHARE
-from agent.geometry.arrays import Array, cumulative
+from agent.geometry.arrays import Array, cumulative, diff
 from agent.geometry.curve import COURSE, CURVATURE, EAST, MIN_STRETCH, NORTH, SPEED, Curve
 from agent.geometry.kinematics import Kinematics
 from agent.geometry.reference_path import LateralOffset
 from agent.geometry.trailer_kinematics import angle_for_trailer, axle_behind
-from agent.terrain.traversability.filters import at_samples
+from agent.terrain.traversability.filters import at_samples, steps_along
 from agent.terrain.traversability.wheel_contact import POSE_SPACING_M, TYRE_HALF_WIDTH_M, PoseGrid
 from profiles.schema import Profile, Trailer
 
@@ -32,10 +32,11 @@ CURVATURE_OVERSHOOT = 1.02  # of the present curvature, which a candidate may al
 # A rest-to-rest quintic of unit shift and length peaks at this curvature and sharpness.
 _PEAK_CURVATURE, _PEAK_SHARPNESS = 5.8, 60
 _LENGTHS = np.geomspace(2.0, 60.0, 28)  # in wheelbases
+_TARGET_SHARES = np.linspace(-1.0, 1.0, CANDIDATE_COUNT)
 _PARTS = np.linspace(0.0, 1.0, 13)
 # The quintic is linear in where it starts from: a unit each of offset, slope and bend.
 _UNITS = LateralOffset(0.0, excess=1.0), LateralOffset(0.0, slope=1.0), LateralOffset(0.0, bend=1.0)
-_UNIT_BENDS = np.array([unit.sample(_PARTS)[2] for unit in _UNITS])
+_UNIT_BENDS = np.array([unit.sample(_PARTS)[2] for unit in _UNITS])[..., None, None]
 
 
 class CandidatePaths(NamedTuple):
@@ -78,16 +79,16 @@ def candidate_offsets(
 ) -> list[LateralOffset]:
     """Return, for each target offset, the shortest quintic that keeps to the limits."""
     aside, slope, bend = present.at(start)
-    targets = np.linspace(-corridor, corridor, CANDIDATE_COUNT).round(3) + 0.0
-    lengths = profile.body.wheelbase_m * _LENGTHS[:, None]
-    curvatures = (aside - targets)[:, None, None] * _UNIT_BENDS[0] / lengths**2
-    curvatures += slope * _UNIT_BENDS[1] / lengths + bend * _UNIT_BENDS[2]
-    sharpness = np.abs(np.diff(curvatures)).max(axis=-1) / (_PARTS[1] * lengths[:, 0])
+    targets = (corridor * _TARGET_SHARES).round(3) + 0.0
+    lengths, (shifting, sloping, bending) = profile.body.wheelbase_m * _LENGTHS, _UNIT_BENDS
+    curvatures = (aside - targets)[:, None] / lengths**2 * shifting  # [part, target, length]
+    curvatures += slope * sloping / lengths + bend * bending
+    sharpness = np.abs(diff(curvatures)).max(axis=0) / (_PARTS[1] * lengths)
     allowed = max(limits.curvature, CURVATURE_OVERSHOOT * abs(bend))
-    gentle = np.abs(curvatures).max(axis=-1) <= allowed
+    gentle = np.abs(curvatures).max(axis=0) <= allowed
     gentle &= sharpness <= limits.sharpness
     gentle[:, -1] = True
-    shortest = lengths[gentle.argmax(axis=1), 0].tolist()
+    shortest = lengths[gentle.argmax(axis=1)].tolist()
     return [
         LateralOffset(target, start, length, aside - target, slope, bend)
         for target, length in zip(targets.tolist(), shortest, strict=True)
@@ -107,7 +108,7 @@ def sample_paths(
     first = 2 * round((distance - BEHIND_M) / POSE_SPACING_M / 2)
     count = ceil((reach + BEHIND_M) / POSE_SPACING_M)
     distances: Array = POSE_SPACING_M * np.arange(first, first + count, dtype=np.float64)
-    here = int(np.searchsorted(distances, distance))
+    here = int(distances.searchsorted(distance))
     aside, slope = np.empty((2, 1 + len(others), len(distances)))
     aside[:], slope[:], _ = present.sample(distances)
     if others:
@@ -116,7 +117,7 @@ def sample_paths(
     lateral, slope = aside + under, slope + under_slope
 
     rows = curve.sample(distances)
-    beyond = distances - distances.clip(0.0, curve.length)
+    beyond = distances - np.minimum(np.maximum(distances, 0.0), curve.length)
     stretch = np.maximum(1 - rows[:, CURVATURE] * lateral, MIN_STRETCH)
     course = rows[:, COURSE] + np.arctan(slope / stretch)
     rate = np.sqrt(stretch * stretch + slope * slope)
@@ -129,7 +130,7 @@ def sample_paths(
         rows[:, EAST] + beyond * cosine - beside * sine,
         rows[:, NORTH] + beyond * sine + beside * cosine,
         course + pi * (curve.direction < 0),
-        np.asarray(at_samples(np.diff(course) / runs), dtype=np.float64),
+        np.asarray(at_samples(steps_along(course) / runs), dtype=np.float64),
         travel,
         curve.direction,
     )
@@ -176,7 +177,7 @@ def steering_speeds(poses: PoseGrid, profile: Profile) -> Array:
     """Return the speeds that the limits on lateral acceleration and steering rate allow."""
     kinematics = Kinematics.of(profile)
     angle, _ = kinematics.steering_angles(poses.curvature)
-    swing = at_samples(np.abs(np.diff(angle)) / np.diff(poses.travel)) + 1e-9
+    swing = at_samples(np.abs(steps_along(angle)) / steps_along(poses.travel)) + 1e-9
     lateral = profile.control.max_lateral_acceleration_m_s2 / (np.abs(poses.curvature) + 1e-9)
     steered = STEERING_RATE_SHARE * kinematics.max_rate / swing
     return np.asarray(np.minimum(np.sqrt(lateral), steered))
@@ -227,12 +228,14 @@ def machine_poses_for(towed: PoseGrid, trailer: Trailer) -> PoseGrid:
 def _lagged(steady: Array, travel: Array, first: float | Array, trailer: Trailer) -> Array:
     """Return the steady hitch angles through a first-order lag over distance."""
     growth = np.exp(np.minimum((travel - travel[:, :1]) / trailer.length_m, 600.0))
-    pulled = cumulative(np.diff(growth) * (steady[:, 1:] + steady[:, :-1]) / 2)
+    pulled = cumulative(steps_along(growth) * (steady[:, 1:] + steady[:, :-1]) / 2)
     return np.asarray((first + pulled) / growth)
 
 
 def _moved(poses: PoseGrid, east: Array, north: Array, turn: Array) -> PoseGrid:
     yaw = poses.yaw + turn
-    curvature = np.asarray(at_samples(np.diff(yaw) / np.diff(poses.travel)), dtype=np.float64)
+    curvature = np.asarray(
+        at_samples(steps_along(yaw) / steps_along(poses.travel)), dtype=np.float64
+    )
     east, north = poses.east + east, poses.north + north
     return poses._replace(east=east, north=north, yaw=yaw, curvature=curvature)

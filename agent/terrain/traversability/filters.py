@@ -1,5 +1,7 @@
 """Running extremes and differences along the last axis, for many lines at once."""
 
+from math import prod
+
 import numpy as np
 
 from agent.terrain.map.elevation_map import Floats
@@ -7,19 +9,26 @@ from agent.terrain.map.elevation_map import Floats
 
 def running_minimum(values: Floats, before: int, after: int) -> Floats:
     """Return the least of each value, `before` values before it and `after` values after it."""
-    least = values.copy()
-    for reach, view in ((after, least), (before, least[..., ::-1])):
-        done = 0
-        while done < reach:
-            shift = min(done + 1, reach - done)
-            view[..., :-shift] = np.minimum(view[..., :-shift], view[..., shift:])
-            done += shift
-    return least
+    *lines, count = values.shape
+    width, covered = before + after + 1, 1
+    # The lines are laid end to end with gaps between them, since one long line is much faster.
+    size = prod(lines) * (count + width - 1)
+    least = np.full(size + width - 1, np.inf, dtype=values.dtype)
+    least[:size].reshape(*lines, -1)[..., before : before + count] = values
+    while covered < width:
+        shift = min(covered, width - covered)
+        least, covered = np.minimum(least[:-shift], least[shift:]), covered + shift
+    return least.reshape(*lines, -1)[..., :count]
+
+
+def steps_along(values: Floats) -> Floats:
+    """Return `np.diff`, at a fraction of its cost on short lines."""
+    return values[..., 1:] - values[..., :-1]
 
 
 def second_difference(values: Floats, half: int) -> Floats:
     """Return it over `half` samples either side; zero where the line is too short for that."""
-    found = np.zeros_like(values)
+    found = np.zeros(values.shape, values.dtype)
     if values.shape[-1] > 2 * half:
         middle = values[..., half:-half]
         found[..., half:-half] = values[..., 2 * half :] - 2 * middle + values[..., : -2 * half]

@@ -17,6 +17,7 @@ from agent.terrain.map.elevation_map import HeightMap, Mask
 from agent.terrain.traversability import admissible_speed
 from agent.terrain.traversability.admissible_speed import BlockReason, BlockReasons
 from agent.terrain.traversability.candidates import CandidatePaths, steering_speeds
+from agent.terrain.traversability.filters import steps_along
 from agent.terrain.traversability.wheel_contact import POSE_SPACING_M, PoseGrid, wheel_contact
 from profiles.schema import Profile
 
@@ -53,25 +54,41 @@ class Traversability(NamedTuple):
     near_unknown: Mask  # unknown ground lies within the margin
 
 
+class GroundVerdict(NamedTuple):
+    """What the ground makes of each pose, wherever the machine is now."""
+
+    speeds: Array
+    reasons: BlockReasons
+    tight: Mask
+    unseen_ahead: Mask
+    unseen_beside: Mask
+
+
+def judge_ground(ground: HeightMap, poses: PoseGrid, profile: Profile) -> GroundVerdict:
+    contact = wheel_contact(ground, poses, profile)
+    speeds, reasons = admissible_speed.admissible_speeds(contact, poses, profile)
+    return GroundVerdict(
+        speeds, reasons, contact.tight, contact.unseen_ahead, contact.unseen_beside
+    )
+
+
 def assess_traversability(
-    ground: HeightMap, poses: PoseGrid, here: int, profile: Profile
+    verdict: GroundVerdict, poses: PoseGrid, here: int, profile: Profile
 ) -> Traversability:
-    """Return each pose's speed and any obstacle, from column `here` on.
+    """Return each pose's speed and any obstacle, from column `here` on, in the verdict's arrays.
 
     What lies behind or under the machine is no obstacle, and nothing could have seen it.
     """
-    contact = wheel_contact(ground, poses, profile)
-    speeds, reasons = admissible_speed.admissible_speeds(contact, poses, profile)
-    tail, nose, _ = profile.body.outline
-    unknown = reasons == BlockReason.UNKNOWN
-    stood_on = unknown & (poses.travel < tail + nose + STOOD_ON_MARGIN_M)
-    stood_on &= ~contact.unseen_ahead | (poses.travel < STOOD_ON_AHEAD_M)
-    reasons[stood_on] = BlockReason.NONE
-    speeds[reasons > 0] = profile.drive.max_speed_m_s
-    speeds[stood_on] = UNSEEN_SPEED_M_S
-    reasons[:, :here] = BlockReason.NONE
-    speeds[contact.tight] = speeds[contact.tight].clip(max=profile.safety.slow_speed_m_s)
-    return Traversability(speeds, reasons, contact.tight, contact.unseen_beside)
+    (speeds, reasons, tight, unseen_ahead, unseen_beside), body = verdict, profile.body
+    if np.count_nonzero(reasons):
+        stood_on = reasons == BlockReason.UNKNOWN.value
+        stood_on &= poses.travel < sum(body.outline[:2]) + STOOD_ON_MARGIN_M
+        stood_on &= ~unseen_ahead | (poses.travel < STOOD_ON_AHEAD_M)
+        speeds[reasons > 0] = profile.drive.max_speed_m_s
+        speeds[stood_on] = UNSEEN_SPEED_M_S
+        reasons[stood_on] = reasons[:, :here] = BlockReason.NONE.value
+    np.minimum(speeds, profile.safety.slow_speed_m_s, out=speeds, where=tight)
+    return Traversability(speeds, reasons, tight, unseen_beside)
 
 
 def worst_of(one: Traversability, other: Traversability) -> Traversability:
@@ -123,10 +140,10 @@ def infeasible_reasons(
     lock = profile.max_curvature
     allowed = np.maximum(MAX_LOCK_SHARE * lock, (curvatures[0] + lock) / 2)
     allowed = np.maximum(allowed, curvatures[0] + CURVATURE_TOLERANCE_PER_M)
-    slopes = np.abs(np.diff(aside)) / POSE_SPACING_M
+    slopes = np.abs(steps_along(aside)) / POSE_SPACING_M
     unsteerable = (curvatures > allowed).any(axis=1)
     unsteerable |= slopes.max(axis=1) > max(MAX_LATERAL_SLOPE, slopes[0, 0] + SLOPE_TOLERANCE)
-    unsteerable |= np.diff(paths.poses.travel).min(axis=1) < MIN_STEP_SHARE * POSE_SPACING_M
+    unsteerable |= steps_along(paths.poses.travel).min(axis=1) < MIN_STEP_SHARE * POSE_SPACING_M
 
     steerable = STEERING_OVERRUN_FACTOR * steering_speeds(machine, profile)
     limits = np.minimum(scores.speeds, steerable)[:, ahead]
@@ -167,9 +184,9 @@ def candidate_costs(
     total += weights.change_weight * np.abs(aside - aside[0]).sum(axis=1)
 
     clear, blocked = scores.clear_m, scores.reasons > 0
-    unseen = (scores.reasons == BlockReason.UNKNOWN) & (sight_m is not None)
+    unseen = (scores.reasons == BlockReason.UNKNOWN.value) & (sight_m is not None)
     same_end = blocked & blocked[0] & (unseen == unseen[0])
-    slopes = (scores.reasons >= BlockReason.ROLL) & (scores.reasons <= BlockReason.GRIP)
+    slopes = (scores.reasons >= BlockReason.ROLL.value) & (scores.reasons <= BlockReason.GRIP.value)
     further = np.where(slopes & slopes[0], MIN_GAIN_ON_SLOPE_M, MIN_GAIN_M)
     same_end &= (clear > clear[0] - SAME_END_M) & (clear < clear[0] + further)
     clear = np.where(same_end, clear[0], clear)
@@ -178,7 +195,7 @@ def candidate_costs(
     penalty[unseen] = BLOCKED_COST_PER_M * np.maximum((sight_m or 0.0) - clear[unseen], 0.0)
     if scores.reasons[0] == BlockReason.END and clear[0] > return_m:
         # Or it would turn back at the first chance, however close to what it is going round.
-        penalty[same_end & (scores.reasons == BlockReason.END)] = 0.0
+        penalty[same_end & (scores.reasons == BlockReason.END.value)] = 0.0
     driven = np.arange(len(paths.distance)) < scores.ends[:, None] - APPROACH_POSES
     tight = POSE_SPACING_M * (terrain.tight & driven)[:, part].sum(axis=1)
     penalty += TIGHT_COST_PER_M * tight + TIGHT_COST * (tight > 0)
@@ -206,7 +223,7 @@ class SelectionState(NamedTuple):
 
 def rank_improvements(costs: Array, targets: list[float], state: SelectionState) -> list[int]:
     """Return the rows that are worth changing to, the best first."""
-    present = targets[0]
+    present, savings = targets[0], (costs[0] - costs).tolist()
 
     def worth(target: float, saving: float) -> bool:
         if target == 0 != present:
@@ -220,4 +237,4 @@ def rank_improvements(costs: Array, targets: list[float], state: SelectionState)
         return ready and saving > MIN_SAVING + MIN_SAVING_SHARE * costs[0]
 
     rows = np.argsort(costs.round(6), kind="stable").tolist()
-    return [row for row in rows if worth(targets[row], costs[0] - costs[row])]
+    return [row for row in rows if worth(targets[row], savings[row])]

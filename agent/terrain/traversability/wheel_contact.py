@@ -1,5 +1,7 @@
 """The machine's attitude and clearance on a height map (Debain et al. 2010, eq. 3, figure 6)."""
 
+from collections.abc import Sequence
+from functools import lru_cache
 from math import ceil
 from typing import NamedTuple
 
@@ -8,14 +10,13 @@ import numpy as np
 from agent.geometry.arrays import Array
 from agent.terrain.map.elevation_map import Floats, HeightMap, Mask
 from agent.terrain.map.window import MapWindow
-from agent.terrain.traversability.filters import at_samples, running_minimum
-from profiles.schema import Profile
+from agent.terrain.traversability.filters import at_samples, running_minimum, steps_along
+from profiles.schema import Body, Profile
 
 POSE_SPACING_M = 0.1  # between poses, roughly
 TYRE_HALF_WIDTH_M = 0.1
 STEP_SHARE = 1 / 3  # of the wheel's diameter
 MIN_MARGIN_SHARE = 0.5  # of `terrain.margin_m` that is never given up
-_Plane = tuple[Floats, Floats, Floats]  # height at the rear axle, slopes ahead and left
 
 
 class PoseGrid(NamedTuple):
@@ -48,10 +49,10 @@ class WheelContact(NamedTuple):
 
 def _window_under(ground: HeightMap, poses: PoseGrid, profile: Profile) -> MapWindow:
     tail, nose, half_width = profile.body.outline
-    columns = np.append(np.arange(0, poses.east.shape[1], 3), -1)
-    ahead = np.linspace(-tail, nose, ceil(tail + nose) + 1)[:, None, None]
-    east = poses.east[:, columns] + ahead * np.cos(poses.yaw[:, columns])
-    north = poses.north[:, columns] + ahead * np.sin(poses.yaw[:, columns])
+    columns, pieces = np.arange(0, poses.east.shape[1] + 3, 3), ceil(tail + nose)
+    east, north, yaw = (each.take(columns, axis=1, mode="clip") for each in poses[:3])
+    ahead = np.arange(pieces + 1)[:, None, None] * ((tail + nose) / pieces) - tail
+    east, north = east + ahead * np.cos(yaw), north + ahead * np.sin(yaw)
     side = max(half_width, profile.body.track_m / 2 + TYRE_HALF_WIDTH_M)
     return MapWindow(ground, east, north, side + profile.terrain.margin_m)
 
@@ -61,10 +62,8 @@ def wheel_contact(ground: HeightMap, poses: PoseGrid, profile: Profile) -> Wheel
     body, margin = profile.body, profile.terrain.margin_m
     window = _window_under(ground, poses, profile)
     frame = _BodyToGrid(window, poses)
-    ahead = np.array([1, 1, 0, 0], dtype=np.float32) * body.wheelbase_m
-    left = np.array([1, -1, 1, -1], dtype=np.float32) * body.track_m / 2
-    wheels = frame.points(ahead, left, slice(None))
-    runs = at_samples(np.diff(poses.travel)).astype(np.float32)
+    wheels = frame.points(_wheel_places(body), slice(None))
+    runs = at_samples(steps_along(poses.travel)).astype(np.float32)
     heights, edges = window.under_tyre(*wheels)
     # A tyre is wide but not long. Left so, a ridge would lift the wheels too early, and the
     # chassis clear of its crest.
@@ -80,10 +79,10 @@ def wheel_contact(ground: HeightMap, poses: PoseGrid, profile: Profile) -> Wheel
     near = np.zeros(rear.shape, dtype=np.uint8)
     if steps is not None:
         near = steps.take(window.nearest(*wheels), mode="clip").max(axis=0)
-    plane = rear, rise, lean
+    plane = np.array([rear, rise, lean])
     grounded, tight, unseen = _chassis_collisions(window, frame, plane, poses.direction, profile)
     return WheelContact(
-        height=heights.mean(axis=0),
+        height=np.add.reduce(heights) / 4,
         roll=np.arctan(lean / np.sqrt(1 + rise * rise)),
         pitch=-np.arctan(rise),
         articulation=np.abs(front_left - front_right - rear_left + rear_right) / 4,
@@ -92,8 +91,8 @@ def wheel_contact(ground: HeightMap, poses: PoseGrid, profile: Profile) -> Wheel
         grounded=grounded,
         tight=tight | (near > 0),
         unseen_ahead=unseen[0],
-        unseen=unseen[:3].any(axis=0) | np.isnan(lean),
-        unseen_beside=unseen[3],
+        unseen=unseen[0] | unseen[1] | np.isnan(lean),
+        unseen_beside=unseen[2],
         noise=window.noise(),
     )
 
@@ -102,24 +101,38 @@ class _BodyToGrid:
     """Transforms points of the body into positions on a map window."""
 
     def __init__(self, window: MapWindow, poses: PoseGrid) -> None:
-        self._column, self._row = window.to_grid(poses.east, poses.north)
+        column, row = window.to_grid(poses.east, poses.north)
         yaw = poses.yaw.astype(np.float32)
-        self._cosine, self._sine = np.cos(yaw) / window.resolution, np.sin(yaw) / window.resolution
+        cosine, sine = np.cos(yaw) / window.resolution, np.sin(yaw) / window.resolution
+        self._terms = np.array([[column, cosine, -sine], [row, sine, cosine]])
 
-    def points(self, ahead: Floats, left: Floats, columns: slice) -> tuple[Floats, Floats]:
-        """Return their columns and rows, as [point, path, pose]."""
-        ahead, left = ahead[:, None, None], left[:, None, None]
-        cosine, sine = self._cosine[:, columns], self._sine[:, columns]
-        column = self._column[:, columns] + ahead * cosine - left * sine
-        return column, self._row[:, columns] + ahead * sine + left * cosine
+    def points(self, places: Floats, columns: slice) -> tuple[Floats, Floats]:
+        """Return the columns and rows [point, path, pose] of places from `_body_places`."""
+        column, row = self._terms[..., columns]
+        return _at_places(places, column), _at_places(places, row)
+
+
+def _body_places(ahead: Sequence[float], left: Sequence[float]) -> Floats:
+    """Return a row of one, ahead and left for each point of this grid on the body."""
+    return np.array([(1.0, x, y) for x in ahead for y in left], dtype=np.float32)
+
+
+def _at_places(places: Floats, terms: Floats) -> Floats:
+    """Return a linear function at each place, from its value at the rear axle and its slopes."""
+    return (places @ terms.reshape(3, -1)).reshape(-1, *terms.shape[1:])
+
+
+@lru_cache(maxsize=8)
+def _wheel_places(body: Body) -> Floats:
+    return _body_places((body.wheelbase_m, 0.0), (body.track_m / 2, -body.track_m / 2))
 
 
 def _rigid_wheel_heights(ground: Floats, runs: Floats, radius: float) -> Floats:
     """Return the height of the bottom of a rigid wheel that rolls along each track."""
-    rolled = ground.copy()
-    for shift in range(1, min(ceil(radius / POSE_SPACING_M) + 1, ground.shape[-1])):
-        room = radius**2 - (shift * runs) ** 2
-        drop = np.where(room > 0, radius - np.sqrt(np.abs(room)), np.inf)
+    rolled, end = ground.copy(), min(ceil(radius / POSE_SPACING_M) + 1, ground.shape[-1])
+    room = radius**2 - (np.arange(1, end, dtype=np.float32)[:, None, None] * runs) ** 2
+    drops = np.where(room > 0, radius - np.sqrt(np.abs(room)), np.inf)
+    for shift, drop in enumerate(drops, 1):
         earlier, later = rolled[..., :-shift], rolled[..., shift:]
         np.fmax(earlier, ground[..., shift:] - drop[:, :-shift], out=earlier)
         np.fmax(later, ground[..., :-shift] - drop[:, shift:], out=later)
@@ -141,36 +154,49 @@ def _climb_slopes(edges: Floats, resolution: float, radius: float) -> Floats | N
     return -running_minimum(-slopes, reach, reach)
 
 
+@lru_cache(maxsize=8)
+def _chassis_places(
+    body: Body, margin: float, resolution: float, direction: int
+) -> tuple[Floats, Floats, int]:
+    """Return the places across the end that leads, and those across the middle and the other end.
+
+    In each row the first so many, the third result, are under the body. The rest are in the margin.
+    """
+    tail, nose, half_width = body.outline
+    seen = 1.5 * resolution  # either side of a point
+    inner = half_width + max(MIN_MARGIN_SHARE * margin - seen, -TYRE_HALF_WIDTH_M)
+    across = np.linspace(-inner, inner, ceil(inner / (1.1 * resolution)) + 1)
+    outer = np.linspace(inner, half_width + margin - seen, ceil(margin / (2 * seen)) + 1)[1:]
+    left, rows = [*across, *outer, *-outer], (nose, body.wheelbase_m / 2, -tail)[::direction]
+    return _body_places(rows[:1], left), _body_places(rows[1:], left), len(across)
+
+
 def _chassis_collisions(
-    window: MapWindow, frame: _BodyToGrid, plane: _Plane, direction: int, profile: Profile
+    window: MapWindow, frame: _BodyToGrid, plane: Floats, direction: int, profile: Profile
 ) -> tuple[Mask, Mask, Mask]:
     """Return where the ground touches the chassis, or does within the margin, and what is unseen.
 
     It is tried along three rows across the body: the end that leads, the middle and the other end.
-    All the ground passes under each of them as the machine moves. What is unseen is given for
-    each of the rows, and then for the margin.
+    All the ground passes under each of them as the machine moves. What is unseen is given for the
+    first row, for the other two, and for the margin. `plane` is that of the wheels: its height at
+    the rear axle, and its slopes ahead and left.
     """
-    body, margin = profile.body, profile.terrain.margin_m
-    tail, nose, half_width = body.outline
-    seen = 1.5 * window.resolution  # either side of a point
-    inner = half_width + max(MIN_MARGIN_SHARE * margin - seen, -TYRE_HALF_WIDTH_M)
-    across = np.linspace(-inner, inner, ceil(inner / (1.1 * window.resolution)) + 1)
-    outer = np.linspace(inner, half_width + margin - seen, ceil(margin / (2 * seen)) + 1)[1:]
-    left = np.concatenate([across, outer, -outer]).astype(np.float32)
-    rear, rise, lean = plane
-    sag = min(profile.terrain.suspension_travel_m / 2, body.ground_clearance_m / 4)
+    body, terrain = profile.body, profile.terrain
+    leading, others, under = _chassis_places(body, terrain.margin_m, window.resolution, direction)
+    sag = min(terrain.suspension_travel_m / 2, body.ground_clearance_m / 4)
     clearance = body.ground_clearance_m - sag
-    grounded, tight = np.zeros((2, *rear.shape), dtype=bool)
-    unseen = np.zeros((4, *rear.shape), dtype=bool)
-    rows = (nose, body.wheelbase_m / 2, -tail)[::direction]
-    for rank, ahead in enumerate(rows):
-        columns = slice(None, None, 2 if rank else 1)
-        ground = window.highest(*frame.points(np.array([ahead], dtype=np.float32), left, columns))
-        unseen[rank, :, columns] = np.isnan(ground[: len(across)].max(axis=0))
+    grounded, tight = np.zeros((2, *plane.shape[1:]), dtype=bool)
+    unseen = np.zeros((3, *plane.shape[1:]), dtype=bool)
+    for rank, places in enumerate((leading, others)):
+        columns = slice(None, None, rank + 1)
+        ground = window.highest(*frame.points(places, columns))
+        ground = ground.reshape(-1, len(leading), *ground.shape[1:])  # [row, across, path, pose]
+        unknown = np.isnan(ground)
+        unseen[rank, :, columns] = unknown[:, :under].any(axis=(0, 1))
         if rank == 0:
-            unseen[3] = np.isnan(ground[len(across) :].max(axis=0))
-        ground -= left[:, None, None] * lean[:, columns]
-        touched = ground > rear[:, columns] + ahead * rise[:, columns] + clearance
-        grounded[:, columns] |= touched[: len(across)].any(axis=0)
-        tight[:, columns] |= touched.any(axis=0)
+            unseen[2] = unknown[0, under:].any(axis=0)
+        touched = ground - _at_places(places, plane[..., columns]).reshape(ground.shape) > clearance
+        if np.count_nonzero(touched):
+            grounded[:, columns] |= touched[:, :under].any(axis=(0, 1))
+            tight[:, columns] |= touched.any(axis=(0, 1))
     return grounded, tight, unseen

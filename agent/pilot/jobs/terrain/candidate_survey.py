@@ -12,25 +12,27 @@ import numpy as np
 from agent.control.lateral.tracking import TrackingState
 from agent.control.longitudinal.speed import BRAKING_SHARE
 from agent.control.path_tracker import PathTracker
-from agent.geometry.arrays import clamp
+from agent.geometry.arrays import clamp, largest
 from agent.geometry.curve import CURVATURE, SPEED
 from agent.geometry.fence import clear_of, footprint_corners
 from agent.geometry.geodesy import convergence, to_plane
+from agent.geometry.kinematics import Kinematics
 from agent.geometry.reference_path import LateralOffset
 from agent.pilot.context import TickContext
 from agent.pilot.jobs.terrain.clearance import keep_clear
 from agent.pilot.jobs.terrain.not_ground import PeerBox, peer_boxes
 from agent.pilot.safety.collision_avoidance import share_lane
-from agent.schema.jobs import PathJob, corridor_of, maps_by_lidar
+from agent.schema.jobs import FollowJob, PathJob, corridor_of, maps_by_lidar
 from agent.schema.peers import Footprint
 from agent.schema.route import Fence, Origin
 from agent.schema.status import Candidate
-from agent.terrain.map.elevation_map import HeightMap, Mask
+from agent.terrain.map.elevation_map import ElevationMap, HeightMap, Mask
 from agent.terrain.map.peer_shadow import in_shadow
 from agent.terrain.traversability import candidates, selection
 from agent.terrain.traversability import candidates as trailer_poses
 from agent.terrain.traversability.admissible_speed import BlockReason
 from agent.terrain.traversability.candidates import CandidatePaths
+from agent.terrain.traversability.surveyed_stretch import SteadyPath, verdict_along
 from agent.terrain.traversability.wheel_contact import POSE_SPACING_M, PoseGrid
 from profiles.schema import Body
 
@@ -62,6 +64,7 @@ STANDOFF_M = 1.0  # short of the last pose that can be taken
 TRACKING_ALLOWANCE_M = 0.05  # of cross-track error, which the margin is for
 MAX_END_OFFSET_M = 0.25  # from the line, where the leg ends
 
+_REASON_KEYS = [reason.key for reason in BlockReason]
 Bodies = list[tuple[PoseGrid, Body]]  # the machine first, then any trailer
 
 
@@ -98,7 +101,7 @@ def plan_lookahead(
     profile, drive = ctx.profile, ctx.profile.drive
     rows = tracking.curve.sample(tracker.distance + np.arange(0.0, PATH_PREVIEW_M))
     top = drive.max_speed_m_s if tracker.direction > 0 else drive.max_reverse_speed_m_s
-    speed = min(float(rows[:, SPEED].max()), top, job.max_speed_m_s or inf)
+    speed = min(largest(rows[:, SPEED]), top, job.max_speed_m_s or inf)
     speed = max(speed, abs(ctx.estimate.speed), MIN_PLANNING_SPEED_M_S)
     hitched = profile.trailer is not None and (tracker.on_trailer or tracker.direction < 0)
     limits = candidates.curvature_limits(speed, 0.0, hitched, profile)
@@ -107,7 +110,7 @@ def plan_lookahead(
     braking_m = faster * (drive.lag_s + faster / (2 * BRAKING_SHARE * drive.max_braking_m_s2))
     action_m = max(min(swerve_m, MAX_SWERVE_LENGTH_M), braking_m + STANDOFF_M) + ACTION_MARGIN_M
     sight_m = min(SIGHT_SHARE * action_m, MAX_SIGHT_M) if maps_by_lidar(job) else None
-    return Lookahead(speed, float(np.abs(rows[:, CURVATURE]).max()), action_m, sight_m, hitched)
+    return Lookahead(speed, largest(np.abs(rows[:, CURVATURE])), action_m, sight_m, hitched)
 
 
 def survey_candidates(
@@ -123,13 +126,24 @@ def survey_candidates(
     """Score a path for each offset by its ground, the peers' lanes and the end of the leg."""
     curve, error = tracking.curve, tracking.cross_track_error
     to_go = max(curve.length - tracker.distance, 0.0)
-    reach = min(lookahead.action_distance_m + SURVEY_BEYOND_M, to_go + SURVEY_PAST_END_M)
+    horizon = lookahead.action_distance_m + SURVEY_BEYOND_M
+    reach = min(horizon, to_go + SURVEY_PAST_END_M)
     error -= clamp(error, -TRACKING_ALLOWANCE_M, TRACKING_ALLOWANCE_M)
     paths = candidates.sample_paths(
         curve, tracker.nominal_offset, offsets[0], offsets[1:], tracker.distance, reach, error
     )
     paths = candidates.with_yaw_offsets(paths, curve.length, ctx.profile)
-    bodies, traversability = _assess_bodies(paths, tracker.on_trailer, ctx)
+    verdict, ground = None, ctx.height_map
+    if (
+        isinstance(ground, ElevationMap)
+        and len(offsets) == 1
+        and not error
+        and _is_steady(job, ctx)
+    ):
+        end_m = max(curve.length, tracker.distance) + SURVEY_PAST_END_M
+        steady = SteadyPath(curve, tracker.nominal_offset, offsets[0], end_m, ctx.profile)
+        verdict = verdict_along(ground, steady, paths, tracker.distance, horizon)
+    bodies, traversability = _assess_bodies(paths, tracker.on_trailer, verdict, ctx)
     hidden = _hidden_by_peers(job, bodies[0][0], traversability, ctx)
     if corridor_of(job) and ctx.obstacles:
         keep_clear(ctx.obstacles, paths, [body[0] for body in bodies], traversability, ctx.profile)
@@ -140,17 +154,28 @@ def survey_candidates(
     if ctx.peers and len(reasons):
         lanes = in_peers_lanes(paths, tracker.target_offset, teammates, job.origin, ctx)
         reasons[lanes[rows] & (reasons == 0)] = BlockReason.PEER
-    last = max(int(np.searchsorted(paths.distance, curve.length)), paths.here)
+    last = max(int(paths.distance.searchsorted(curve.length)), paths.here)
     if last < len(paths.distance):
         off_line = (np.abs(paths.aside[rows, last]) > MAX_END_OFFSET_M) | (paths.targets[rows] != 0)
         reasons[off_line & (reasons[:, last] == 0), last] = BlockReason.END
-    paths = paths._replace(path_speeds=paths.path_speeds.clip(max=lookahead.speed))
+    paths = paths._replace(path_speeds=np.minimum(paths.path_speeds, lookahead.speed))
     scores = selection.score_candidates(paths, traversability, last, ctx.profile)
     return Survey(offsets, paths, bodies, traversability, scores, last, lookahead, hidden)
 
 
+def _is_steady(job: PathJob, ctx: TickContext) -> bool:
+    """Return whether the poses along a path stay the same as the machine drives it."""
+    profile = ctx.profile
+    return isinstance(job, FollowJob) and not (
+        profile.trailer or Kinematics.of(profile).steers_rear
+    )
+
+
 def _assess_bodies(
-    paths: CandidatePaths, on_trailer: bool, ctx: TickContext
+    paths: CandidatePaths,
+    on_trailer: bool,
+    verdict: selection.GroundVerdict | None,
+    ctx: TickContext,
 ) -> tuple[Bodies, selection.Traversability]:
     """Return the poses of the machine and of any trailer, and the worse of their ground."""
     profile, trailer, ground = ctx.profile, ctx.profile.trailer, ctx.height_map
@@ -160,11 +185,13 @@ def _assess_bodies(
         machine, towed = trailer_poses.machine_poses_for(paths.poses, trailer), paths.poses
     elif trailer:
         towed = trailer_poses.trailer_poses_for(machine, paths.here, ctx.estimate.hitch, trailer)
-    own = selection.assess_traversability(ground, machine, paths.here, profile)
+    verdict = verdict or selection.judge_ground(ground, machine, profile)
+    own = selection.assess_traversability(verdict, machine, paths.here, profile)
     if towed is None:
         return [(machine, profile.body)], own
     towed_profile = trailer_poses.trailer_profile(profile)
-    behind = selection.assess_traversability(ground, towed, paths.here, towed_profile)
+    verdict = selection.judge_ground(ground, towed, towed_profile)
+    behind = selection.assess_traversability(verdict, towed, paths.here, towed_profile)
     return [(machine, profile.body), (towed, towed_profile.body)], selection.worst_of(own, behind)
 
 
@@ -176,9 +203,9 @@ def _hidden_by_peers(
     They come into view as the peer drives on, so they are no reason to swerve or to brake early.
     """
     profile, estimate = ctx.profile, ctx.estimate
-    if not maps_by_lidar(job) or profile.mapping_scanner is None:
+    if not (ctx.peers and maps_by_lidar(job)) or profile.mapping_scanner is None:
         return []
-    peers, unknown = peer_boxes(job.origin, ctx), ground.reasons == BlockReason.UNKNOWN
+    peers, unknown = peer_boxes(job.origin, ctx), ground.reasons == BlockReason.UNKNOWN.value
     asked = unknown | ground.near_unknown
     if not (peers and asked.any()):
         return []
@@ -207,7 +234,7 @@ def choose_candidate(
         return 0, ()
     machine, speed, profile = bodies[0][0], abs(ctx.estimate.speed), ctx.profile
     barred = selection.infeasible_reasons(paths, machine, scores, corridor_of(job), speed, profile)
-    barred[1:][scores.reasons[1:] == BlockReason.PEER] = BlockReason.PEER
+    barred[1:][scores.reasons[1:] == BlockReason.PEER.value] = BlockReason.PEER
     return_m = offsets[1 + len(offsets[1:]) // 2].length + STANDOFF_M
     costs = selection.candidate_costs(
         paths, machine, traversability, scores, last, lookahead.sight_m, return_m, profile
@@ -221,7 +248,7 @@ def choose_candidate(
             chosen = row
             break
         barred[row] = BlockReason.GEOFENCE
-    keys = [BlockReason(each).key for each in np.where(barred > 0, barred, scores.reasons).tolist()]
+    keys = [_REASON_KEYS[each] for each in np.where(barred > 0, barred, scores.reasons).tolist()]
     clear = (scores.clear_m * (barred == 0)).round(1).tolist()
     shown = [None if barred[row] else cost for row, cost in enumerate(costs.round(1).tolist())]
     return chosen, tuple(
@@ -245,9 +272,10 @@ def check_creep(
     positions = complex(estimate.east, estimate.north) + forward * from_antenna
     yaw = np.angle(direction * forward) + 0 * travel
     poses = PoseGrid(positions.real, positions.imag, yaw, 0 * yaw, travel + 0 * yaw, direction)
-    speeds, reasons, _, _ = selection.assess_traversability(ground, poses, 0, ctx.profile)
+    verdict = selection.judge_ground(ground, poses, ctx.profile)
+    speeds, reasons, _, _ = selection.assess_traversability(verdict, poses, 0, ctx.profile)
     likely = np.cos(offsets) > np.cos(LIKELY_OFFSET_RAD)
-    reasons[(reasons == BlockReason.UNKNOWN) & ~likely[:, None]] = BlockReason.NONE
+    reasons[(reasons == BlockReason.UNKNOWN.value) & ~likely[:, None]] = BlockReason.NONE
     # It is not standing in a wall, so it does not face any way that would put it there.
     possible = reasons[likely | (reasons[:, 0] == BlockReason.NONE)]
     met = possible[possible > 0]

@@ -50,13 +50,16 @@ def keep_clear(
     What is moving rules out candidates, but not the present way: that is waited for, by the
     protective field, and not driven round.
     """
-    speeds = np.zeros(len(seen.points), complex)
+    if seen.low.all():
+        return
+    # What has passed out of view has no track any more, and may be of any size.
+    speeds, compact = np.zeros(len(seen.points), complex), np.ones(len(seen.points), dtype=bool)
     for track in seen.tracks:
         if track.velocity:
             speeds[seen.track_ids == track.id] = track.velocity
+        if not track.compact:
+            compact &= seen.track_ids != track.id
     walking, still = speeds != 0, ~seen.low & ~seen.moved
-    # What has passed out of view has no track any more, and may be of any size.
-    compact = ~np.isin(seen.track_ids, [track.id for track in seen.tracks if not track.compact])
     predicted = (seen.points[walking] + np.outer(WALKED_S, speeds[walking])).ravel()
     for points, clearances, first_row in (
         (seen.points[still & ~compact], STILL, 0),
@@ -119,12 +122,14 @@ def _apply(
         worse = np.minimum(sampled, np.concatenate([sampled[:, 1:], sampled[:, -1:]], axis=1))
         return np.asarray(worse.repeat(POSE_STRIDE, axis=1)[:, : swerving.shape[1]])
 
-    on_line, off_line = (at_poses((gaps - present.clip(max=m)).min(axis=-1)) for m in kept[:2])
+    on_line, off_line = (at_poses((gaps - np.minimum(present, m)).min(axis=-1)) for m in kept[:2])
     nearest = at_poses(gaps.min(axis=-1))
     reasons, speeds = found.reasons[part], found.speeds[part]
     blocked = np.where(swerving, off_line, on_line) < 0
-    reasons[blocked & np.isin(reasons, (0, BlockReason.UNKNOWN))] = BlockReason.OBJECT
+    reasons[blocked & ((reasons == 0) | (reasons == BlockReason.UNKNOWN.value))] = (
+        BlockReason.OBJECT
+    )
     tight = swerving & (nearest < kept.preferred)
     found.tight[part] |= tight
     slow = tight | (nearest < np.where(swerving, kept.slow_swerving, kept.slow_on_line))
-    speeds[slow] = speeds[slow].clip(max=PASSING_SPEED_M_S)
+    np.minimum(speeds, PASSING_SPEED_M_S, out=speeds, where=slow)

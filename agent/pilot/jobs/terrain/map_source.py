@@ -2,9 +2,10 @@
 
 from agent.estimation.estimate import Estimate
 from agent.pilot.safety.faults import ActiveFaults
+from agent.schema.elevation import Elevation
 from agent.schema.jobs import Job, PathJob, maps_by_lidar
 from agent.terrain.map.elevation_map import ElevationMap, HeightMap
-from agent.terrain.map.fused_map import Pose
+from agent.terrain.map.fused_map import FusedMap, Pose
 from agent.terrain.map.lidar_mapper import LidarMapper
 from drivers.readings import scanner_channel
 from profiles.schema import Profile
@@ -12,20 +13,25 @@ from profiles.schema import Profile
 
 def starts_blind(job: Job | None) -> bool:
     """Return whether the job has only the lidar, which cannot see the ground by the wheels."""
-    return isinstance(job, PathJob) and maps_by_lidar(job) and _raster(job) is None
+    return isinstance(job, PathJob) and maps_by_lidar(job) and _elevation(job) is None
 
 
 def select_height_map(
-    job: Job, mapper: LidarMapper, estimate: Estimate, assumed_pose: Pose | None, profile: Profile
+    job: Job,
+    mapper: LidarMapper,
+    estimate: Estimate,
+    assumed_pose: Pose | None,
+    profile: Profile,
+    last: HeightMap | None,
 ) -> HeightMap | None:
     """Return the job's raster, the lidar's map laid over that, or None if it uses neither."""
     if not isinstance(job, PathJob):
         return None
     if not maps_by_lidar(job):
-        return _raster(job)
+        return _raster(job, last)
     if estimate.has_heading or assumed_pose is None:
         assumed_pose = estimate.east, estimate.north, estimate.yaw
-    return mapper.height_map(assumed_pose, profile, _raster(job))
+    return mapper.height_map(assumed_pose, profile, _raster(job, last))
 
 
 def lidar_faults(
@@ -44,8 +50,14 @@ def lidar_faults(
     )
 
 
-def _raster(job: PathJob) -> HeightMap | None:
+def _elevation(job: PathJob) -> Elevation | None:
     """Return the job's raster, unless it is coarse and would show lidar shadows as smooth."""
-    if job.ground is None or (job.lidar and job.ground.slopes_only):
-        return None
-    return ElevationMap(job.ground)
+    return None if job.ground is None or (job.lidar and job.ground.slopes_only) else job.ground
+
+
+def _raster(job: PathJob, last: HeightMap | None) -> ElevationMap | None:
+    """Return the map of the job's raster: the last tick's if that was one, for what it has kept."""
+    elevation, last = _elevation(job), last.raster if isinstance(last, FusedMap) else last
+    if isinstance(last, ElevationMap) and last.elevation is elevation:
+        return last
+    return ElevationMap(elevation) if elevation else None

@@ -100,7 +100,7 @@ class ObstacleAvoidance(Struct):
         room_m = self._set_speeds(survey, row, ctx)
         behind_m_s, peer = _speed_behind_peers(survey, row, ctx)
         self.hold_s = max(self.hold_s - PERIOD_S, 0.0)
-        self.speeds = self.speeds.clip(max=0.0 if self.hold_s else behind_m_s)
+        self.speeds = np.minimum(self.speeds, 0.0 if self.hold_s else behind_m_s)
         self.report = self._make_report(survey, row, weighed, distance)
         at_rest = abs(ctx.estimate.speed) < ROLLING_M_S
         tried_all_speeds = self.attempts > len(SPEED_SHARES)
@@ -206,7 +206,7 @@ class ObstacleAvoidance(Struct):
             room_m -= _STANDOFFS_M.get(reason, STANDOFF_M)
             if not unknown and self.attempts:
                 closing = np.maximum((room_m - travel) / CLOSING_TIME_S, CLOSING_SPEED_M_S)
-                speeds = speeds.clip(max=closing)
+                speeds = np.minimum(speeds, closing)
             speeds = np.where(travel < room_m, speeds, 0.0)
         speeds = limit_for_braking(speeds, travel, ctx.profile)
         self.speeds = np.where(speeds < DOCKING_SPEED_M_S, 0.0, speeds)

@@ -86,3 +86,16 @@ def test_damage_is_refused(strip):
 def test_orders_load_no_numpy():
     code = "import sys, agent.pilot.orders; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_no_height_depends_on_how_many_are_read_or_on_what_was_read_before(strip):
+    random, used = np.random.default_rng(2), ElevationMap(strip)
+    for along in (10, 11, 14, 40, 12):
+        east, north = beside(along + random.uniform(-3, 3, 4000), random.uniform(-9, 9, 4000))
+        together = used.heights(east, north)
+        assert 0 < np.isnan(together).mean() < 0.5
+        assert np.array_equal(together, ElevationMap(strip).heights(east, north), equal_nan=True)
+        assert np.array_equal(together[:40], used.heights(east[:40], north[:40]), equal_nan=True)
+        bounds = round(10 * east.min()), round(10 * north.min()), 90, 130
+        fresh = ElevationMap(strip).rectangle(*bounds)
+        assert np.array_equal(used.rectangle(*bounds), fresh, equal_nan=True)
