@@ -80,6 +80,38 @@ def test_source_files_that_are_named_exist(page):
     assert not [name for name in named if "VERB" not in name and not (ROOT / name).exists()]
 
 
+def missing_tests(text):
+    """Return each `test_file.py::test_name` in the text that no test file of that name defines."""
+    return [
+        f"{file}::{name}"
+        for file, name in re.findall(r"(\w+\.py)::(\w+)", text)
+        if not any(
+            re.search(rf"^(async )?def {name}\(", each.read_text(), re.M)
+            for each in source_files_of_tests()
+            if each.name == file
+        )
+    ]
+
+
+@cache
+def source_files_of_tests():
+    return list((ROOT / "tests").rglob("test_*.py"))
+
+
+@each_page
+def test_tests_that_are_named_exist(page):
+    assert not missing_tests(page.read_text())
+
+
+def test_missing_tests_are_found():
+    real, misplaced = (
+        "test_manual.py::test_commands_are_real",
+        "test_names.py::test_commands_are_real",
+    )
+    cut_short = real.removesuffix("_real")
+    assert missing_tests(f"(`{real}`, `{misplaced}`, `{cut_short}`)") == [misplaced, cut_short]
+
+
 def test_wrong_commands_are_found():
     text = (
         "fieldflock drives. `fieldflock folow` and `fieldflock plan\nturn --width 3`.\n\n"

@@ -143,6 +143,19 @@ def test_manual_control_disengages_and_it_does_not_engage_again(cruising):
     assert "manual control" in robot.status.stop_reason
 
 
+@pytest.mark.parametrize(("fault", "held"), [("corrections_old", False), ("odometry_stale", True)])
+def test_a_safety_stop_stays_engaged_and_steers_unless_that_is_in_doubt(cruising, fault, held):
+    robot = cruising()
+    inject(robot, f"{fault}@1")
+    assert robot.run_until(lambda: robot.status.mode != "driving", 2)
+    assert robot.truth.speed > 1.5
+    commands = [robot.outputs.command, *(robot.tick().command for _ in range(35))]
+    assert robot.status.mode == "stopped"
+    assert {(command.speed, command.engaged) for command in commands} == {(0, True)}
+    assert (len({command.steering for command in commands}) == 1) == held
+    assert held or abs(robot.machine.scorer.samples[-1].lateral_m) < 0.05
+
+
 def test_a_fault_during_an_operators_stop_brakes_at_once_and_latches(cruising):
     robot = cruising()
     ask(robot, Stop())

@@ -20,7 +20,8 @@ from tools.sim.models.fault_injection import (
 from tools.sim.scoring.stopping import measure_stop
 
 MANUAL = (ROOT / "docs" / "safety.md").read_text()
-STOPS = re.findall(r"^\| `(\w+)` \|[^|]+\| `(\w+)` \| ([\d.]+) \| ([\d.]+) \|$", MANUAL, re.M)
+FIGURES = (ROOT / "docs" / "figures.md").read_text()
+STOPS = re.findall(r"^\| `(\w+)` \| `(\w+)` \| ([\d.]+) \| ([\d.]+) \|$", FIGURES, re.M)
 TESTED_APART = {"gnss_gap", "gnss_outlier", "runaway", *FENCE_INJECTIONS, *TRAILER_INJECTIONS}
 TESTED_APART |= {"lidar_stale", "lidar_covered", "lidar_blinded", *REAR_AXLE_INJECTIONS}
 
@@ -29,7 +30,7 @@ def test_the_manual_names_every_fault_with_its_effect_and_every_injection():
     rows = re.findall(r"^\| `(\w+)` \|[^|]+\| (stop|slow|warn|refuse)[^|]*\|$", MANUAL, re.M)
     assert dict(rows) == {name: fault.effect for name, fault in FAULTS.items()}
     assert {row[0] for row in STOPS} == INJECTIONS.keys() - TESTED_APART
-    assert all(f"`{name}`" in MANUAL for name in TESTED_APART)
+    assert all(f"`{name}`" in FIGURES for name in TESTED_APART)
 
 
 @pytest.mark.parametrize(("injected", "cause", "seconds", "metres"), STOPS)
