@@ -8,6 +8,14 @@ Singular where the machine is on the path's centre of curvature, or moves square
 Both are clamped here; the pilot has stopped the machine long before either.
 
 A trailer is reversed by the two strategies of Cariou et al. 2010 (section 3.2), which build on it.
+
+It departs from the papers as printed in these ways too:
+
+- The offset is a function of distance, since a function of time is singular at rest.
+- The predicted angle is the arctangent of wheelbase x curvature, and is added to the deviation
+  term. The printed equations omit the arctangent, and multiply.
+- Negating the whole angle in reverse, as Cariou's text says, would double the effect of slip.
+- The printed sign of Cariou's equation (11) is corrected.
 """
 
 from math import atan, atan2, cos, sin, tan

@@ -1,4 +1,8 @@
-"""A scanner on a simulated machine: beams cast at the true world, so things throw shadows."""
+"""A scanner on a simulated machine: beams cast at the true world, so things throw shadows.
+
+A scan is cast in one instant, with beams that have no width, and every surface returns every beam.
+It shares no code with the robot's perception.
+"""
 
 from collections import Counter
 from collections.abc import Iterable

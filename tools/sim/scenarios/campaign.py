@@ -1,4 +1,12 @@
-"""Seeded runs with random courses, machines, fences, faults and orders, judged from the truth."""
+"""Seeded runs with random courses, machines, fences, faults and orders, judged from the truth.
+
+A run has one robot, with no trailer, map or scanner, and a post or a wall of the fence near its
+path or across it. It fails if the true outline crosses the fence, or on unasked motion: moving
+without an accepted order, or still moving when the time to brake has passed.
+
+What no software could prevent is not drawn: a runaway drive, a push over the fence, and a new job
+or a restart while the position is false.
+"""
 
 from collections import Counter
 from math import cos, inf, sin

@@ -1,4 +1,8 @@
-"""One random encounter of a robot and a person: who, where, how fast, and on what ground."""
+"""One random encounter of a robot and a person: who, where, how fast, and on what ground.
+
+Those who walk keep their pace for at least 2.5 s before the robot is due, on a course to meet it,
+so nobody leaps out at the last moment.
+"""
 
 from cmath import rect
 from math import pi, tau

@@ -1,4 +1,9 @@
-"""How near a robot truly came to a person, and whether its scanners could see them."""
+"""How near a robot truly came to a person, and whether its scanners could see them.
+
+A person was in view if simulated beams ended on them for the robot's stopping time: a reaction
+time, the drive's lag, and its top speed over its greatest braking. What the robot made of those
+beams plays no part. Distances are between the true outline and the person's trunk.
+"""
 
 from cmath import rect
 from collections import Counter

@@ -1,4 +1,9 @@
-"""Draws a run of the fleet campaign from its seed: a layout, a link, faults and orders."""
+"""Draws a run of the fleet campaign from its seed: a layout, a link, faults and orders.
+
+What no right of way could prevent is not drawn: a failing drive or steering, a new job or a restart
+while the position is false, a driver who sets off unheard or beside a moving machine, and two
+robots that have never heard each other.
+"""
 
 from collections.abc import Sequence
 from random import Random

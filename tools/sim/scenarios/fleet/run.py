@@ -1,4 +1,10 @@
-"""One run of the fleet campaign: its incidents as they fall due, and its verdict from the truth."""
+"""One run of the fleet campaign: its incidents as they fall due, and its verdict from the truth.
+
+After the last incident the faults heal and the operator resumes what is stopped. The run fails for
+an exception, for contact between outlines, for unasked motion, for a stop longer than 1.5 times the
+comfortable distance, and for a robot that is short of its end with no excuse
+(tools.sim.scoring.liveness).
+"""
 
 from collections import deque
 from math import inf
