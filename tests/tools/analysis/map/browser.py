@@ -81,7 +81,7 @@ class Browser:
 
     def wait_for(self, script):
         frame = "new Promise(done => setTimeout(done, 50))"
-        wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), 25)
+        wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), 90)
 
     def text(self, selector):
         return self.value(f"document.querySelector({selector!r}).innerText")

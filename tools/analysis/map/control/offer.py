@@ -73,14 +73,20 @@ class OfferedJob:
 
     def _described(self, status: Status) -> list[CardNote]:
         name, job = self.control.name, self._job
-        text = f"{name} will drive {job.name}, {job.length:.0f} m."
+        text = f"{name} gets the job {job.name}, of {job.length:.0f} m."
+        warnings = [f"{name}: {reason}" for reason in status.not_ready]
         if status.pose:
             start = Curve(job.route.legs[0]).at(0.0)
             here = to_plane(job.origin, status.pose.lat, status.pose.lon)
-            text += f" It stands {dist(here, (start[EAST], start[NORTH])):.1f} m from the start."
+            away_m, profile = dist(here, (start[EAST], start[NORTH])), self.control.live.profile
+            text += f" It stands {away_m:.1f} m from the start."
+            if profile and away_m > profile.safety.max_start_distance_m and not job.approach:
+                warnings.append(
+                    f"Without an approach, {name} joins the path where it stands and leaves out "
+                    "what comes before. If it is not on the path, it refuses."
+                )
         text += " It first drives there by itself." * self._request.approach
         text += " At the end it returns to where it stands now." * self._request.returns
-        warnings = [f"{name}: {reason}" for reason in status.not_ready]
         if status.job and not status.job.finished:
             warnings.append(f"This replaces {status.job.name}, which {name} has not finished.")
         return [CardNote("info", plain(text)), *(CardNote("warning", plain(w)) for w in warnings)]

@@ -18,6 +18,7 @@ from tools.analysis.status_waits import describe_protective_field
 from tools.client import KeyRefusedError, OutcomeUnknownError, RefusedError, Robot
 
 APPROACH_ADVICE = "--approach"  # in a robot's refusal, where that would help
+SKIPS_WORK = "LEAVES OUT"  # in the answer of a robot that joins its path further on
 LATE = "The order came late or twice, or a stop overtook it, so it was not sent. Give it again."
 
 
@@ -160,7 +161,9 @@ class RobotControl:
         try:
             with self.connect() as robot:
                 answer = send(robot)
-            self.report("info", f"{done.capitalize()}: {answer}")
+            self.report(
+                "warning" if SKIPS_WORK in answer else "info", f"{done.capitalize()}: {answer}"
+            )
         except OutcomeUnknownError as error:
             self.report("error", str(error))
             self.stops.ask()  # the client has tried only once

@@ -192,10 +192,10 @@ export function listenToFiles() {
     target.value = "";
   });
   // Left to the browser, a drop would open the file in place of this page.
-  for (const kind of ["dragover", "dragleave", "drop"]) {
+  for (const kind of ["dragenter", "dragover", "dragleave", "drop"]) {
     addEventListener(kind, (event) => {
       event.preventDefault();
-      document.body.classList.toggle("dropping", kind === "dragover");
+      document.body.classList.toggle("dropping", kind === "dragenter" || kind === "dragover");
       if (kind === "drop") upload([...event.dataTransfer.files]);
     });
   }

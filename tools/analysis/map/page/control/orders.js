@@ -25,7 +25,7 @@ export async function order(route, body, labels) {
 }
 
 export function heartbeatNote(seconds) {
-  return info(`This page holds its heartbeat: it stops within ${seconds} s if the page is closed or hidden.`);
+  return info(`This page holds its heartbeat: it brakes ${seconds} s after the page is closed or hidden.`);
 }
 
 export const UNATTENDED = { level: "warning", text: "The job has no heartbeat: it drives on if this page is closed." };
@@ -82,6 +82,9 @@ export function showOrders(mayOrder) {
     part(".approach").hidden = !(resumable && robot.asks_approach);
     part(".cancel").disabled = !situation?.job_id;
     showNotes(part(".answer"), notesOf(robot));
+    // The card may be out of sight, and a refusal must not be missed.
+    const trouble = !robot.busy && !robot.stop && robot.answer?.level !== "info" && robot.answer?.text;
+    if (trouble && orders.told !== (orders.told = trouble)) orders.scrollIntoView({ block: "nearest" });
   });
 }
 
