@@ -8,6 +8,7 @@ import subprocess
 
 from tests.daemon.fakes import wait_until
 
+PATIENCE_S = 90
 FLAGS = (
     "--headless",
     "--disable-gpu",
@@ -81,7 +82,10 @@ class Browser:
 
     def wait_for(self, script):
         frame = "new Promise(done => setTimeout(done, 50))"
-        wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), 90)
+        try:
+            wait_until(lambda: self.value(f"{frame}.then(() => Boolean({script}))"), PATIENCE_S)
+        except AssertionError as error:
+            raise AssertionError(f"{script} stays false on:\n{self.text('body')}") from error
 
     def text(self, selector):
         return self.value(f"document.querySelector({selector!r}).innerText")

@@ -68,6 +68,8 @@ def test_a_file_is_previewed_started_stopped_resumed_and_cancelled_by_touch(tabl
     tablet.wait_for_text("#stopped", "Every robot has acknowledged")
     assert daemon.pilot.mode == "stopped"
     tablet.wait_for("document.getElementById('holding').hidden")
+    tablet.wait_for_text("article > .notes", "The operator stopped it.")
+    assert "Stop acknowledged" in tablet.text(".answer")
     tablet.tap(".resume")
     tablet.wait_for_text("#question", "Resume r1?")
     assert "The operator stopped it." in tablet.text("#question")
@@ -84,6 +86,7 @@ def test_a_file_is_previewed_started_stopped_resumed_and_cancelled_by_touch(tabl
         assert server.token not in sent["request"]["headers"].get("Referer", "")
 
 
+@pytest.mark.slow
 def test_a_hidden_or_frozen_page_sends_no_heartbeat(tablet, site):
     daemon = site.daemon()
     with Robot(daemon.endpoint, 30) as robot:
