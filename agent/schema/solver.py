@@ -150,6 +150,7 @@ class ManoeuvreRequest(Struct, frozen=True, kw_only=True, tag="way"):
     radius_m: float
     speed_m_s: float
     blocks: tuple[ObstacleBox, ...] = ()
+    run_in_m: float = 0.0  # straight behind a target, within which the team may line up instead
 
 
 class TransitRequest(Struct, frozen=True, kw_only=True, tag="transit"):

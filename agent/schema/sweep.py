@@ -8,7 +8,7 @@ from itertools import pairwise
 from math import dist
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from agent.schema.peers import Name
 from agent.schema.vehicles import Limit, Metres, Obstacle, Signed, Size, SweepSlot, VehicleSpec
@@ -17,6 +17,7 @@ MAX_MEMBERS = 16
 MAX_STAGES = 200
 MAX_OBSTACLES = 256  # in a job
 MAX_PLACED_OBSTACLES = 32  # by order and by scanners, at one time
+MAX_TAPER_SLOPE = 0.25  # m sideways for each metre along
 
 
 class Member(Struct, frozen=True, forbid_unknown_fields=True):
@@ -35,7 +36,7 @@ class Sweep(_Stage, frozen=True, kw_only=True, tag="sweep"):
     A team that is not lined up on the axis first moves to its start by itself, turning round or
     gathering as it must: no `Move` is needed before a `Sweep`. If there is no room there it joins
     further on. A sweep that begins where the last one ended, with the same slots and within 30° of
-    its direction (100° if neither is `lowered`), goes on with no stop.
+    its direction (100° if neither is `lowered`), goes on with no stop. So does one that `tapers`.
 
     Each blade is down from the axis's start to its end. So the job's area needs room before the
     start and beyond the end: the largest `behind_m`, a machine's length and a metre. Where the
@@ -48,6 +49,9 @@ class Sweep(_Stage, frozen=True, kw_only=True, tag="sweep"):
     axis: Annotated[tuple[tuple[Metres, Metres], ...], Meta(min_length=2)]
     width_m: Size  # of the strip about the axis that this stage is to clear
     lowered: bool = True  # False: only travel along the axis, with the blades up
+    # True: along this axis each blade moves evenly from its `left_m` in the stage before to that in
+    # this one. The rows (`behind_m`) stay as they are.
+    tapers: bool | UnsetType = UNSET
 
     @property
     def length(self) -> float:

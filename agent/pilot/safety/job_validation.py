@@ -34,7 +34,7 @@ from agent.schema.jobs import (
 )
 from agent.schema.link import HEARTBEAT_RANGE_S
 from agent.schema.peers import MAX_PEERS
-from agent.schema.sweep import Move
+from agent.schema.sweep import MAX_TAPER_SLOPE, Move, Sweep
 from agent.schema.vehicles import VehicleSpec
 from agent.terrain.map.elevation_map import check_elevation
 from profiles.errors import UserError
@@ -216,6 +216,8 @@ def check_sweep_job(job: SweepJob) -> None:
         if len(job.slots(index)) != len(names):
             raise UserError(f"{where} has {len(stage.slots)} slots for {len(names)} members")
         _check_slots(job, index, where)
+        if isinstance(stage, Sweep) and stage.tapers is True:
+            _check_taper(job, index, stage.length, where)
         if isinstance(stage, Move):
             if not shapely.contains_xy(area, stage.east, stage.north):
                 raise UserError(f"the target of {where} is outside the job's area")
@@ -239,6 +241,25 @@ def _sweep_area(job: SweepJob) -> shapely.Polygon:
     if not area.is_valid:
         raise UserError(f"the job's area is not a valid polygon: {shapely.is_valid_reason(area)}")
     return area
+
+
+def _check_taper(job: SweepJob, stage: int, length_m: float, where: str) -> None:
+    if not stage or not isinstance(job.stages[stage - 1], Sweep):
+        raise UserError(f"{where} tapers, but no sweep comes before it")
+    moves = list(zip(job.members, job.slots(stage - 1), job.slots(stage), strict=True))
+    for member, before, after in moves:
+        if before.behind_m != after.behind_m:
+            raise UserError(f"{where} tapers, so {member.name!r} must keep its `behind_m`")
+        if abs(after.left_m - before.left_m) > MAX_TAPER_SLOPE * length_m:
+            raise UserError(
+                f"in {where} {member.name!r} moves sideways by more than "
+                f"{MAX_TAPER_SLOPE:g} m for each metre"
+            )
+    for one, other in combinations(sorted(moves, key=lambda each: each[1].behind_m), 2):
+        between = other[1].behind_m - one[1].behind_m - one[0].build.tail_m - other[0].build.nose_m
+        swap = (one[1].left_m - other[1].left_m) * (one[2].left_m - other[2].left_m) < 0
+        if swap and between < MIN_SLOTS_BEHIND_M:
+            raise UserError(f"in {where} {one[0].name!r} and {other[0].name!r} cross side by side")
 
 
 def _check_slots(job: SweepJob, stage: int, where: str) -> None:

@@ -1,7 +1,8 @@
 """Plans the manoeuvres that bring a team at rest to a target (the paper's moving mode).
 
-A team that stands in line goes together, in the first shape for which there is a path: as it is to
-arrive, in a column, or abreast. Otherwise its members go one at a time, and each answer moves one.
+A team that faces as its target does changes lanes, all at once. Else one that stands in line goes
+together, in the first shape for which there is a path: as it is to arrive, in a column, or abreast.
+Otherwise its members go one at a time, and each answer moves one.
 """
 
 from cmath import phase, rect
@@ -51,8 +52,11 @@ def obstacle_box_of(vehicle: VehicleSpec, pose: Pose) -> ObstacleBox:
     return ObstacleBox(middle.real, middle.imag, PEER_RADIUS_M, pose[2], *sizes)
 
 
-def plan_manoeuvres(request: ManoeuvreRequest, fence: Fence) -> Solution:
-    """Plan to the first target that has room: for the whole team, or else for one member."""
+def plan_manoeuvres(request: ManoeuvreRequest, fence: Fence, coarse: bool = False) -> Solution:
+    """Plan to the first target that has room: for the whole team, or else for one member.
+
+    A `coarse` plan is not optimised. It needs no CasADi, and tells if there is a way and how long.
+    """
     members, slots = request.movers, tuple(member.slot for member in request.movers)
     targets = (TeamPose(complex(*pose[:2]), pose[2], slots) for pose in request.targets)
     roomy = ((index, each) for index, each in enumerate(targets) if _fits(request, each, fence))
@@ -60,11 +64,13 @@ def plan_manoeuvres(request: ManoeuvreRequest, fence: Fence) -> Solution:
     if target is None:
         return Solution(id=request.id, problem="there is no room for the team at its target")
     away = [member for member in members if not _has_arrived(member, target)]
-    manoeuvres = _plan_together(request, target, fence) if away else []
+    if away and (merge := _merge(request, target, fence)):
+        return Solution(id=request.id, runs=(merge,), target=index, whole=True)
+    manoeuvres = _plan_together(request, target, fence, coarse) if away else []
     if manoeuvres is not None:
         return Solution(id=request.id, runs=tuple(manoeuvres), target=index, whole=True)
     for member in sorted(away, key=lambda each: each.slot.behind_m) if len(members) > 1 else ():
-        if manoeuvres := _plan_alone(request, member, target, fence):
+        if manoeuvres := _plan_alone(request, member, target, fence, coarse):
             whole = len(away) == 1
             return Solution(id=request.id, runs=tuple(manoeuvres), target=index, whole=whole)
     stranded = tuple(member.member for member in away) if len(away) < len(members) else ()
@@ -104,8 +110,15 @@ def _team_pose_of(members: Sequence[ManoeuvreMember]) -> TeamPose | None:
     return TeamPose(first + rect(head, heading), heading, shape)
 
 
+def _merge(request: ManoeuvreRequest, target: TeamPose, fence: Fence) -> Manoeuvre | None:
+    if any(abs(wrap(each.pose[2] - target.heading)) > ALIGNED_RAD for each in request.movers):
+        return None
+    edges, boxes = boundary_distance(fence), RoundedBoxes.of_obstacles(request.blocks, _NOW)
+    return shape_change.merge_into_lanes(request, target, edges, boxes)
+
+
 def _plan_together(
-    request: ManoeuvreRequest, target: TeamPose, fence: Fence
+    request: ManoeuvreRequest, target: TeamPose, fence: Fence, coarse: bool
 ) -> list[Manoeuvre] | None:
     members, team = request.movers, _team_pose_of(request.movers)
     if team is None:
@@ -122,21 +135,21 @@ def _plan_together(
         shapes.insert(1, shape_change.column(members))
     grid = distance_field.DistanceGrid(fence, request.blocks, [team.point, target.point])
     for shape in dict.fromkeys(shapes):
-        manoeuvres = _plan_in_shape(request, team, target, shape, grid, fence)
+        manoeuvres = _plan_in_shape(request, team, target, shape, grid, fence, coarse)
         if manoeuvres is not None:
             return manoeuvres
     return None
 
 
 def _plan_alone(
-    request: ManoeuvreRequest, member: ManoeuvreMember, target: TeamPose, fence: Fence
+    request: ManoeuvreRequest, member: ManoeuvreMember, target: TeamPose, fence: Fence, coarse: bool
 ) -> list[Manoeuvre] | None:
     others = [obstacle_box_of(m.build, m.pose) for m in request.movers if m is not member]
     blocks, slot = (*request.blocks, *others), SweepSlot(0.0, 0.0)
     movers = (replace(member, slot=slot),)
     alone = replace(request, movers=movers, targets=(), radius_m=0.0, blocks=blocks)
     place = TeamPose(_slot_position(member, target), target.heading, (slot,))
-    return _plan_together(alone, place, fence) if _fits(alone, place, fence) else None
+    return _plan_together(alone, place, fence, coarse) if _fits(alone, place, fence) else None
 
 
 def _plan_in_shape(
@@ -146,6 +159,7 @@ def _plan_in_shape(
     shape: SlotLayout,
     grid: distance_field.DistanceGrid,
     fence: Fence,
+    coarse: bool,
 ) -> list[Manoeuvre] | None:
     """Close up into `shape`, search by hybrid A*, optimise the trajectory, and spread out."""
     members, edges = request.movers, boundary_distance(fence)
@@ -167,16 +181,21 @@ def _plan_in_shape(
         return None
     starts = [_endpoint(each, sign, sign < 0) for each in closings for sign in (1, -1)]
     goals = [_endpoint(each, sign, sign > 0) for each in spreadings for sign in (1, -1)]
-    coarse = hybrid_astar.search_path(grid, outline, limits, length, starts, goals)
-    if coarse is None:
+    path = hybrid_astar.search_path(grid, outline, limits, length, starts, goals)
+    if path is None:
         return None
-    start, goal = starts[coarse.start], goals[coarse.goal]
-    closing, spreading = closings[coarse.start // 2], spreadings[coarse.goal // 2]
+    start, goal = starts[path.start], goals[path.goal]
+    closing, spreading = closings[path.start // 2], spreadings[path.goal // 2]
     speed = request.speed_m_s
     constraints = TrajectoryConstraints(edges, boxes, outline, length, limits, reverse, speed)
     radius = 0.0 if spreading.manoeuvre else request.radius_m - TRACKING_ALLOWANCE_M
     trajectory = trajectory_optimizer.optimize_trajectory(
-        start.point, start.heading, coarse.pieces, constraints, max(radius, MIN_GOAL_RADIUS_M)
+        start.point,
+        start.heading,
+        path.pieces,
+        constraints,
+        max(radius, MIN_GOAL_RADIUS_M),
+        0 if coarse else trajectory_optimizer.MAX_LINEARISATIONS,
     )
     if trajectory is None:
         return None

@@ -16,7 +16,14 @@ from agent.geometry.arrays import Array
 from agent.planning.horizon.arcs import arcs_of, make_arcs, pose_of
 from agent.planning.horizon.distance_field import BoundaryDistance, RoundedBoxes, gaps_to_all
 from agent.planning.horizon.leader_limits import CURVATURE_SHARE
-from agent.schema.solver import ArcTrack, Manoeuvre, ManoeuvreMember, MemberPart, Rectangle
+from agent.schema.solver import (
+    ArcTrack,
+    Manoeuvre,
+    ManoeuvreMember,
+    ManoeuvreRequest,
+    MemberPart,
+    Rectangle,
+)
 from agent.schema.vehicles import SweepSlot, min_gap_m
 
 SIDE_GAP_M = 0.6  # between members abreast, beyond what a nose swings out
@@ -99,6 +106,45 @@ def clear_transitions(
     return found
 
 
+def merge_into_lanes(
+    request: ManoeuvreRequest, target: TeamPose, edges: BoundaryDistance, boxes: RoundedBoxes
+) -> Manoeuvre | None:
+    """Return one manoeuvre in which all members, which face as the target does, change lanes.
+
+    Forward it ends at the target. In reverse it may end up to `run_in_m` before that, if the way on
+    is clear. The members shift sideways before they draw into their rows, or else afterwards.
+    """
+    members, slots = request.movers, target.shape
+    seen = [(complex(*m.pose[:2]) - target.point) * rect(1.0, -target.heading) for m in members]
+    shifts = [slot.left_m - place.imag for slot, place in zip(slots, seen, strict=True)]
+    ramps = _ramps(members, shifts)
+    heads = np.array([place.real + slot.behind_m for slot, place in zip(slots, seen, strict=True)])
+
+    def drive(starts: Sequence[complex], head: float, direction: int, late: bool) -> Manoeuvre:
+        froms = [direction * start.real for start in starts]
+        tos = [direction * (head - slot.behind_m) for slot in slots]
+        leading, parts = tos if late else froms, []
+        for index, (member, start) in enumerate(zip(members, starts, strict=True)):
+            stretch, ramp = (froms[index], tos[index]), ramps[index]
+            across = direction * start.imag, direction * (slots[index].left_m - start.imag)
+            shift_from = stretch[1] - ramp if late else stretch[0]
+            behind = max(leading) - leading[index]
+            parts.append(MemberPart(member.member, *stretch, behind, *across, shift_from, ramp))
+        forward = min(request.speed_m_s, *(SPEED_SHARE * m.build.max_speed_m_s for m in members))
+        speed = forward if direction > 0 else _reversing_speed(members)
+        return _along_line(target, direction, parts, speed)
+
+    back = min(float((heads - ramps).min()), 0.0)
+    lined_up = [complex(back - slot.behind_m, slot.left_m) for slot in slots]
+    ways = [(0.0, 1)] * bool((heads + ramps).max() <= 0)
+    if back > -SAME_ACROSS_M or (
+        back > -request.run_in_m and is_clear(drive(lined_up, 0.0, 1, True), members, edges, boxes)
+    ):
+        ways.append((back, -1))
+    tried = (drive(seen, *way, late) for way in ways for late in (False, True))
+    return next((each for each in tried if is_clear(each, members, edges, boxes)), None)
+
+
 def _transition(
     members: Sequence[ManoeuvreMember],
     team: TeamPose,
@@ -112,10 +158,7 @@ def _transition(
     Distances are measured ahead of `team`.
     """
     shifts = [new.left_m + left - old.left_m for old, new in zip(team.shape, shape, strict=True)]
-    ramps = [
-        ramp_length(shift, SHIFT_CURVATURE_SHARE * member.build.max_curvature)
-        for shift, member in zip(shifts, members, strict=True)
-    ]
+    ramps = _ramps(members, shifts)
     opens = [-slot.behind_m for slot in team.shape]
     head = towards * max(
         towards * (place + slot.behind_m) + ramp
@@ -134,13 +177,31 @@ def _transition(
         else:
             place = opened, closed, behind, offset, shift, opened
         parts.append(MemberPart(member.member, *place, ramp))
+    manoeuvre = _along_line(team, direction, parts, _reversing_speed(members))
+    closed_team = TeamPose(team.ahead(head, left), team.heading, shape)
+    length = max(part.to_m for part in parts) - manoeuvre.track.first_m
+    return ShapeTransition(closed_team, manoeuvre, length)
+
+
+def _ramps(members: Sequence[ManoeuvreMember], shifts: Sequence[float]) -> list[float]:
+    return [
+        ramp_length(shift, SHIFT_CURVATURE_SHARE * member.build.max_curvature)
+        for shift, member in zip(shifts, members, strict=True)
+    ]
+
+
+def _reversing_speed(members: Sequence[ManoeuvreMember]) -> float:
+    return min(SPEED_SHARE * member.build.max_reverse_speed_m_s for member in members)
+
+
+def _along_line(
+    team: TeamPose, direction: int, parts: Sequence[MemberPart], speed: float
+) -> Manoeuvre:
+    """Return the manoeuvre of these parts along the team's line, measured from its point."""
     first, last = min(part.from_m for part in parts), max(part.to_m for part in parts)
-    speed = min(SPEED_SHARE * member.build.max_reverse_speed_m_s for member in members)
     line = make_arcs(np.array([last - first]), np.zeros(1), np.array([speed]))
     start = pose_of(team.ahead(direction * first), team.heading + pi * (direction < 0))
-    manoeuvre = Manoeuvre(1 if direction > 0 else -1, ArcTrack(start, first, line), tuple(parts))
-    closed_team = TeamPose(team.ahead(head, left), team.heading, shape)
-    return ShapeTransition(closed_team, manoeuvre, last - first)
+    return Manoeuvre(1 if direction > 0 else -1, ArcTrack(start, first, line), tuple(parts))
 
 
 def ramp_length(shift: float, curvature: float) -> float:

@@ -107,6 +107,7 @@ def optimize_trajectory(
     pieces: list[tuple[float, float]],
     constraints: TrajectoryConstraints,
     radius: float,
+    linearisations: int = MAX_LINEARISATIONS,
 ) -> ArcTrajectory | None:
     """Return the quickest clear trajectory; failing that the coarse path if clear, or None."""
     kept = (piece for piece in pieces if abs(piece[0]) > MIN_PIECE_M)
@@ -121,7 +122,7 @@ def optimize_trajectory(
     needed = min(MIN_GAP_M, float(at_start[0]) - GAP_TOLERANCE_M)
     points, headings = coarse.poses(np.ones(1))
     goal, trajectory = (points.item(-1), headings.item(-1)), _resample(coarse, constraints)
-    for _ in range(MAX_LINEARISATIONS):
+    for _ in range(linearisations):
         trajectory = trajectory and _solve_minimum_time(trajectory, constraints, goal, radius)
         if trajectory and constraints.min_gap(trajectory) >= needed:
             return trajectory

@@ -39,6 +39,11 @@ ALIGNED_RAD, BROUGHT_EXTRA_RAD, MISSED_START_M = 0.35, 0.4, 0.3
 LANE_GAP_M, TRACK_BEHIND_M, MIN_CHORD_M = 0.5, 2.0, 0.5
 _RUN_INS_M = np.array([-2.0, -0.3])  # of the leader's blade from where it is to sweep
 _FURTHER_M = np.arange(2.0, 60.0, 2.0)
+_CRAMPED_M = np.arange(0.2, 12.0, 0.5)  # finer, where there is no room before the start
+MAX_RUN_IN_M = 30.0  # behind its entry, at which a team may line up
+
+
+Slots = tuple[SweepSlot, ...]
 
 
 class SweepAxis:
@@ -47,13 +52,34 @@ class SweepAxis:
     They are swept in one go. Beyond its ends the axis goes straight on.
     """
 
-    def __init__(self, first: int, stages: list[Sweep]) -> None:
+    def __init__(self, first: int, stages: list[Sweep], slots: list[Slots]) -> None:
+        """`slots` are those of each stage."""
         self.first, self.last, self.stages = first, first + len(stages) - 1, stages
         line = Polyline(np.array([complex(*point) for stage in stages for point in stage.axis]))
         counts = [0, *accumulate(len(stage.axis) for stage in stages)]
         self.starts: list[float] = line.distances[counts[:-1]].tolist()
         self.ends: list[float] = line.distances[np.array(counts[1:]) - 1].tolist()
         self.length, self.line = line.length, line.extended(EXTENSION_M)
+        self.slots, self._knots = slots[0], np.array([0.0, *self.ends])
+        self._lefts = np.array([[slot.left_m for slot in each] for each in (slots[0], *slots)]).T
+        self.tapers = bool(np.ptp(self._lefts, axis=1).any())
+
+    def left_m(self, member: int, distance: float) -> float:
+        """Return how far to the left of the axis a member's blade belongs at this distance."""
+        if not self.tapers:
+            return self.slots[member].left_m
+        return float(np.interp(distance, self._knots, self._lefts[member]))
+
+    def axle_lefts(self, member: int, distances: Array, blade_m: float) -> tuple[Array, Array]:
+        """Return a rear axle's offsets and their slopes, as its blade passes these distances.
+
+        The axle trails the blade, so it follows each change of slope with a lag of `blade_m`.
+        """
+        lefts, lag_m = self._lefts[member], max(blade_m, MIN_CHORD_M)
+        slopes = np.diff(lefts) / np.maximum(np.diff(self._knots), SAME_POINT_M)
+        past = np.maximum(distances[:, None] - self._knots, 0.0)
+        slope = (1 - np.exp(-past / lag_m)) @ np.diff(slopes, prepend=0.0, append=0.0)
+        return np.interp(distances, self._knots, lefts) - blade_m * slope, slope
 
     def sample(self, distances: Array) -> tuple[Vertices, Array]:
         """Return the points at these distances, and courses that are smoothed over corners."""
@@ -94,7 +120,8 @@ def axis_of(job: SweepJob, stage: int) -> SweepAxis | None:
         while last + 1 < len(job.stages) and _joined(job, last):
             last += 1
         sweeps = [each for each in job.stages[first : last + 1] if isinstance(each, Sweep)]
-        axes |= dict.fromkeys(range(first, last + 1), SweepAxis(first, sweeps))
+        slots = [job.slots(each) for each in range(first, last + 1)]
+        axes |= dict.fromkeys(range(first, last + 1), SweepAxis(first, sweeps, slots))
     return axes.get(stage)
 
 
@@ -104,7 +131,7 @@ def _joined(job: SweepJob, stage: int) -> bool:
         return False
     turn = abs(wrap(_course(following.axis) - _course(one.axis[::-1]) + np.pi))
     return (
-        job.slots(stage) == job.slots(stage + 1)
+        (job.slots(stage) == job.slots(stage + 1) or following.tapers is True)
         and dist(one.axis[-1], following.axis[0]) < MAX_JOIN_GAP_M
         and turn < (MAX_JOIN_RAD if one.lowered or following.lowered else MAX_RAISED_JOIN_RAD)
     )
@@ -124,8 +151,19 @@ class Lineup(NamedTuple):
 
     @classmethod
     def of(cls, job: SweepJob, leader: VirtualLeaderState) -> "Lineup":
+        """Return the members, in the slots that they have where the leader is to go on from."""
         members, slots = leader.members, job.slots(leader.stage)
-        return cls(members, [job.members[i].build for i in members], [slots[i] for i in members])
+        lineup = cls(members, [job.members[i].build for i in members], [slots[i] for i in members])
+        axis = axis_of(job, leader.stage)
+        return lineup.at(axis, leader.resume_m) if axis else lineup
+
+    def at(self, axis: SweepAxis, distance: float) -> "Lineup":
+        """Return it with the slots that it has when the leader's blade is at this distance."""
+        if not axis.tapers:
+            return self
+        placed = zip(self.members, self.slots, self.lags, strict=True)
+        slots = [SweepSlot(s.behind_m, axis.left_m(i, distance - lag)) for i, s, lag in placed]
+        return self._replace(slots=slots)
 
     @property
     def blade(self) -> float:
@@ -158,7 +196,8 @@ def sweeping_manoeuvre(
         turned = abs(wrap(pose[2] - axis.sample(np.array([along]))[1][0]))
         run_in = max(-along - spec.blade_ahead_m, 0.0)
         limit = BROUGHT_M if brought else min(ALIGNED_M + RUN_IN_SLOPE * run_in, MAX_RUN_IN_ERROR_M)
-        if abs(left - slot.left_m) > limit or turned > ALIGNED_RAD + BROUGHT_EXTRA_RAD * brought:
+        off_m = abs(left - axis.left_m(member, along + spec.blade_ahead_m))
+        if off_m > limit or turned > ALIGNED_RAD + BROUGHT_EXTRA_RAD * brought:
             return None
         missed = along + spec.blade_ahead_m > MISSED_START_M and resume_m <= 0
         if not low < along < high or (missed and not brought):
@@ -182,7 +221,7 @@ def entry_poses(
 
     `onward` leaves out where it is, because it is stuck there.
     """
-    nearest = np.zeros(1) if resume_m > 0 else _RUN_INS_M + min(lineup.lags)
+    nearest = np.zeros(1) if resume_m > 0 else np.append(_RUN_INS_M, _CRAMPED_M) + min(lineup.lags)
     ahead = _FURTHER_M if onward else np.append(nearest, _FURTHER_M[nearest[-1] < _FURTHER_M])
     blades = resume_m + ahead[resume_m + ahead < axis.length + max(lineup.lags)]
     heads, _ = axis.sample(blades - lineup.blade)
@@ -196,7 +235,7 @@ def end_distance(job: SweepJob, axis: SweepAxis, lineup: Lineup) -> float:
     done = axis.length + max(lineup.lags) + OVERRUN_M
     blades = np.arange(done, axis.length - MAX_SHORTFALL_M, -END_STEP_M)[::-1]
     clear = np.ones(len(blades), dtype=bool)
-    for spec, slot in zip(lineup.specs, lineup.slots, strict=True):
+    for spec, slot in zip(lineup.specs, lineup.at(axis, done).slots, strict=True):
         points, courses = axis.sample(blades - lineup.blade - slot.behind_m)
         nose, side = spec.nose_m + END_GAP_M, spec.half_width_m
         back = nose - NOSE_DEPTH_M
@@ -224,8 +263,11 @@ def leader_request(
     blade, near = point + rect(lineup.blade, course), leader.planned_m - (arcs.end - first)
     along, _ = axis.line.project(blade, near - LEADER_WINDOW_M, near + LEADER_WINDOW_M)
     step = max(LEADER_STEP_M, MIN_LEADER_STEP_S * speed)
-    limits = leader_limits(lineup.specs, lineup.lefts)
     distances = np.minimum(along + step * np.arange(solver.HORIZON_STEPS + 1), max(end_m, along))
+    # Where it tapers, the team at its widest would seem not to fit the narrower road.
+    ends = lineup, lineup.at(axis, float(distances[-1]) + max(lineup.lags))
+    lefts = min((each.lefts for each in ends), key=np.ptp)
+    limits = leader_limits(lineup.specs, lefts)
     return TrackingRequest(
         id=name,
         start=pose_of(point, course),
@@ -234,7 +276,7 @@ def leader_request(
         reference=tuple(map(pose_of, *axis.sample(distances))),
         step_s=step / min(speed, SPEED_SHARE * limits.speed),
         ahead_m=lineup.blade,
-        outline=team_outline(lineup.specs, lineup.lefts),
+        outline=team_outline(lineup.specs, lefts),
         limits=limits,
         widest_detour_m=2 * max(spec.half_width_m for spec in lineup.specs),
         leading=True,

@@ -9,6 +9,7 @@ from msgspec import Struct, field
 
 from agent.control.longitudinal.speed import stopping_distance
 from agent.control.standstill import SWEEP_REST_M_S
+from agent.geometry.arrays import Array
 from agent.geometry.kinematics import Kinematics
 from agent.pilot.context import TickContext
 from agent.pilot.jobs.sweep import obstacles
@@ -16,7 +17,7 @@ from agent.pilot.jobs.sweep.alignment import SEARCH_AHEAD_M, SEARCH_BEHIND_M, ax
 from agent.pilot.jobs.sweep.election import LeaderElection, Members
 from agent.pilot.jobs.sweep.local_plan import LocalPlan
 from agent.pilot.jobs.sweep.solver_client import SOLVE_TIMEOUT_S, SolverClient
-from agent.planning.horizon.arcs import arcs_of, pose_of
+from agent.planning.horizon.arcs import Points, arcs_of, pose_of
 from agent.schema import solver
 from agent.schema.jobs import SweepJob
 from agent.schema.solver import MemberPart, ObstacleBox, Rectangle, TeammatePlan
@@ -76,14 +77,21 @@ class SweepFollower(Struct):
     yielding: bool = False
     clearing: bool = False
     target_speed: float = 0.0
+    blade_m: float = 0.0
 
     def reset(self) -> None:
         self.solver.cancel()
         self.plan.clear()
         self.serial, self.asked_at = 0, -inf
 
-    def update(self, leader: VirtualLeaderState | None, sweep: SweepContext) -> None:
-        """Take up the solver's answer, set the target speed, and ask for the next plan if due."""
+    def update(
+        self, leader: VirtualLeaderState | None, blade_m: float, sweep: SweepContext
+    ) -> None:
+        """Take up the solver's answer, set the target speed, and ask for the next plan if due.
+
+        `blade_m` is how far its blade is along the axis, while the team sweeps.
+        """
+        self.blade_m = blade_m
         self.target_speed, self.yielding, self.clearing = 0.0, False, False
         ctx, part = sweep.ctx, self._join(leader, sweep)
         if leader is None or part is None:
@@ -103,7 +111,9 @@ class SweepFollower(Struct):
         if self.arrived:
             return
         wait = self._yield_distance(leader, part, sweep)
-        stretch = 1 - part.left_m * arcs.at(self.along)[2]
+        axis = axis_of(sweep.job, leader.stage) if leader.sweeping else None
+        left_m = axis.left_m(part.member, blade_m) if axis else part.left_m
+        stretch = 1 - left_m * arcs.at(self.along)[2]
         target = stretch * (leader.speed + GAP_GAIN_PER_S * (slot - self.along))
         if target > MIN_TARGET_M_S and slot > part.from_m and wait > YIELDED_M:
             self.target_speed = min(target, sqrt(2 * YIELD_BRAKING_M_S2 * wait))
@@ -156,12 +166,26 @@ class SweepFollower(Struct):
             moving,
             Rectangle.of(job.members[part.member].build, run.direction),
             travel,
-            arcs.member_poses(part, self.along + travel),
+            self._slot_poses(leader, part, self.along + travel, job),
             (travel + max(behind)) / cruise + spare,
             stopping_distance(speed, ctx.profile.drive),
         )
         self.yielding = wait < YIELDING_M
         return wait
+
+    def _slot_poses(
+        self, leader: VirtualLeaderState, part: MemberPart, distances: Array, job: SweepJob
+    ) -> tuple[Points, Array]:
+        """Return its poses at these distances along the track; in a sweep, those of its lane."""
+        arcs, axis = arcs_of(leader.runs[0].track), axis_of(job, leader.stage)
+        if axis is None or not leader.sweeping:
+            return arcs.member_poses(part, distances)
+        ahead_m = job.members[part.member].build.blade_ahead_m
+        lefts, slopes = axis.axle_lefts(part.member, self.blade_m + distances - self.along, ahead_m)
+        # In a bend the body is askew of the axis, which would draw the blades together.
+        lefts = lefts * np.hypot(1.0, ahead_m * arcs.curvatures[arcs.rows(distances)])
+        points, courses = arcs.sample(distances)
+        return points + 1j * lefts * np.exp(1j * courses), courses + np.arctan(slopes)
 
     def _request_plan(
         self, leader: VirtualLeaderState, part: MemberPart, wait: float, sweep: SweepContext
@@ -185,7 +209,7 @@ class SweepFollower(Struct):
             start=start.pose,
             curvature=start.curvature,
             first_m=start.ahead_m,
-            reference=tuple(map(pose_of, *arcs.member_poses(part, distances))),
+            reference=tuple(map(pose_of, *self._slot_poses(leader, part, distances, job))),
             step_s=step / cruise,
             delay_s=start.ahead_m / cruise,
             outline=Rectangle.of(spec, run.direction),
@@ -241,7 +265,7 @@ class CoverageTracker(Struct):
             was_placed, belongs = False, leader.resume_m - slot.behind_m
             window = belongs - SEARCH_BEHIND_M, belongs + SEARCH_AHEAD_M
         self.along, left = axis.line.project(blade, *window)
-        self.first, self.error = axis.first, left - slot.left_m
+        self.first, self.error = axis.first, left - axis.left_m(me, self.along)
         placed = abs(self.error) <= job.tolerance_m
         if self.worked and was_placed and placed:
             for stretch in axis.lowered_stretches(was, self.along):

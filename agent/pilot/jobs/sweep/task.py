@@ -255,7 +255,7 @@ class SweepTask(Task, kw_only=True):
         self.coverage.update(leader, self.follower.direction > 0, sweep)
         self.coverage.worked = False
         if ctx.mode != "stopped" and not ctx.halting:
-            self.follower.update(leader, sweep)
+            self.follower.update(leader, self.coverage.along, sweep)
         self._update_stage(team, ctx)
         self.team_faults |= self._check_team(team, ctx)
 

@@ -187,6 +187,7 @@ class VirtualLeader(Struct):
             return replace(state, trouble="every way that was planned came to nothing")
         job, ctx, (members, specs, slots) = sweep.job, sweep.ctx, Lineup.of(sweep.job, state)
         others = obstacles.peer_boxes(job, ctx, [sweep.team[index].name for index in members])
+        on_axis = axis_of(job, state.stage) is not None
         request = solver.ManoeuvreRequest(
             id=self.solver.id_at(ctx.now),
             movers=tuple(map(solver.ManoeuvreMember, members, specs, poses, slots)),
@@ -194,6 +195,7 @@ class VirtualLeader(Struct):
             radius_m=radius_m,
             speed_m_s=job_speed(job),
             blocks=tuple(filterfalse(obstacles.moves, [*sweep.discs.values(), *others.values()])),
+            run_in_m=alignment.MAX_RUN_IN_M * (on_axis and state.resume_m <= 0),
         )
         self.solver.submit(request, ctx.now, MANOEUVRE_TIMEOUT_S)
         self.awaits_manoeuvre = True
