@@ -72,6 +72,9 @@ def command(
         float, Option(metavar="M", help="Between neighbouring blades.")
     ] = _DEFAULTS.overlap_m,
     speed: Annotated[float, Option(metavar="M/S", help="Of a team.")] = _DEFAULTS.speed_m_s,
+    park_within: Annotated[
+        float, Option(metavar="M", help="How far an idle plough drives to park off the road.")
+    ] = _DEFAULTS.parks_within_m,
     verge: VergeOption = None,
     width: WidthOption = None,
     count: Annotated[
@@ -97,7 +100,7 @@ def command(
     keys: options.KeysOption = None,
 ) -> None:
     """Have a fleet of ploughs sweep a network of roads. While it runs, type `help`."""
-    settings = check_settings(SweepSettings(overlap, speed))
+    settings = check_settings(SweepSettings(overlap, speed, park_within))
     if (count is not None or profile) and (robots or not plan_only or count is None):
         raise UserError("--robots N and --profile are for --plan-only, in place of any --robot")
     raster = options.named_dem(dem, dem_crs, dem_unit, slopes_only)

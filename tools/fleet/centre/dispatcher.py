@@ -33,6 +33,7 @@ from tools.planning.allocation.records import (
 )
 
 STALL_TIMEOUT_S = 20.0  # on a team that has stalled
+NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way: only planning again can help it
 READY_TIMEOUT_S = 20.0  # that new tasks wait for a robot that is about to be ready
 FINISH_TIMEOUT_S = 60.0  # that the end waits for one
 MAX_FAILURES = 4
@@ -47,15 +48,16 @@ class _AssignmentMonitor(Struct):
 
     age_s: float = 0.0  # without the time for which a person has held it up
     failed_solves: int = 0
+    no_way_since_s: float = inf  # its age when the team last began to report that
     unsent: set[str] = set()  # obstacles
 
 
 class Dispatcher:
     def __init__(self, network: RoadNetwork, ledger: Ledger, settings: SweepSettings) -> None:
-        """`ledger.robots` is the fleet. Raises UserError if it cannot span every road."""
+        """`ledger.robots` is the fleet. Raises UserError if one of it has no blade."""
         self.network, self.ledger, self.settings = network, ledger, settings
         self.vehicles = {name: entry.build for name, entry in ledger.robots.items()}
-        check_fleet(network, self.vehicles, settings.overlap_m)
+        check_fleet(self.vehicles, settings.overlap_m)
         self.notices = messages.NoticeQueue()
         self.fleet = FleetStatus(ledger, network.ground, self.notices)
         self.finished = False  # nothing more can be done as things stand
@@ -173,8 +175,7 @@ class Dispatcher:
                 unknown += [name] * (not (share.finished or entry.seen_standing or entry.removed))
             elif status.job and status.job.id == task.job_id:
                 if report := status.sweep:
-                    stretches = (each for each in report.swept if each.stage == report.stages - 1)
-                    share.swept = tuple((each.from_m, each.to_m) for each in stretches)
+                    share.swept = task.stretches(report)
                 share.finished = status.job.finished
                 driving += [name] * (status.mode == "driving")
                 braking += [name] * (status.mode == "stopping")
@@ -209,6 +210,12 @@ class Dispatcher:
             self.notices.remind("stalled", task.job_id, f"{task.title}: {why}.")
             if worst.stalled_s >= STALL_TIMEOUT_S:
                 self._abort(task, why, at_fault=True)
+        faults = [fault for name in driving for fault in self.fleet.statuses[name].faults]
+        no_way = next((fault.message for fault in faults if fault.name == "no_way"), "")
+        monitor.no_way_since_s = min(monitor.no_way_since_s, monitor.age_s) if no_way else inf
+        if monitor.age_s - monitor.no_way_since_s >= NO_WAY_TIMEOUT_S:
+            self.notices.remind("stalled", task.job_id, f"{task.title}: {no_way}")
+            self._abort(task, no_way.partition(". ")[0], at_fault=True)
         if monitor.age_s > 3 * task.duration_s + 3 * STALL_TIMEOUT_S:
             self._abort(task, f"not done after {monitor.age_s:.0f} s", at_fault=True)
 
@@ -305,7 +312,7 @@ class Dispatcher:
                 blocks.append((name, buffered(plough.outline, entry.doubt_m)))
             elif task:
                 east, north, heading = task.shares[name].end
-                left = max(task.duration_s - self._monitors[task.job_id].age_s, 1.0)
+                left = self._remaining_s(task)
                 ploughs.append(Plough(name, entry.build, complex(east, north), heading, left))
             else:
                 ploughs.append(plough)
@@ -314,11 +321,14 @@ class Dispatcher:
             swept=self._swept,
             blocks=tuple(blocks),
             closed=frozenset(ledger.closed),
-            held=tuple(task.ground for task in ledger.tasks),
-            promised=union(task.strip.shape for task in ledger.tasks if task.strip),
+            held=tuple((task.ground, self._remaining_s(task)) for task in ledger.tasks),
+            promised=union(each.shape for task in ledger.tasks for each in task.strips(True)),
             setbacks=tuple(ledger.setbacks),
             errands={name: entry.errands for name, entry in ledger.robots.items()},
         )
+
+    def _remaining_s(self, task: Assignment) -> float:
+        return max(task.duration_s - self._monitors[task.job_id].age_s, 1.0)
 
     def _dispatch(self, task: AllocatedTask) -> Dispatch:
         ledger = self.ledger

@@ -5,24 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from msgspec.structs import replace
 
-from agent.geometry.fence import make_fence
+from agent.geometry.fence import polygon_fence
 from agent.schema.jobs import SweepJob
 from agent.schema.route import Origin
-from agent.schema.sweep import Member, Move, Stage, Sweep
-from agent.schema.vehicles import SweepSlot, VehicleSpec
+from agent.schema.sweep import Member
+from agent.schema.vehicles import VehicleSpec
 from tools.fleet.centre.ledger import Assignment, AssignmentShare, SweptStrip
+from tools.planning.allocation.allocator import PARKS_WITHIN_M
 from tools.planning.allocation.echelon import effective_width
 from tools.planning.allocation.geometry import RoadLine, vertices_of
 from tools.planning.allocation.records import OVERLAP_M, AllocatedTask
-
-_ALONE = SweepSlot(0.0, 0.0)
-_NAME_LENGTH = 32
 
 
 class SweepSettings(NamedTuple):
     overlap_m: float = OVERLAP_M
     speed_m_s: float = 2.0
+    parks_within_m: float = PARKS_WITHIN_M
 
 
 def job_of(
@@ -32,31 +32,21 @@ def job_of(
     vehicles: Mapping[str, VehicleSpec],
     settings: SweepSettings,
 ) -> SweepJob:
-    """Return the job for every member. The stage that sweeps, if there is one, is the last."""
-    width = vehicles[task.members[0]].blade_width_m
-    stages: list[Stage] = [
-        Sweep(road="transit", axis=line.coordinates, width_m=width, lowered=False)
-        for line in task.transits
-    ]
-    if run := task.sweep:
-        road = run.road[:_NAME_LENGTH]
-        stages.append(Sweep(road=road, axis=run.axis.coordinates, width_m=run.width_m))
-    elif task.bay:
-        place, heading = task.bay
-        stages.append(Move(east=float(place.real), north=float(place.imag), heading=heading))
-    slots = run.slots if run else (_ALONE,)
-    members = [
-        Member(name, vehicles[name], SweepSlot(float(slot.behind_m), round(float(slot.left_m), 3)))
-        for name, slot in zip(task.members, slots, strict=True)
-    ]
-    rings = [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(task.area)]
+    """Return the job for every member. The stages that sweep, if there are any, are the last."""
+    run, stages = task.sweep, task.stages()
+    order = np.argsort([slot.behind_m for slot in stages[0].slots], kind="stable").tolist()
+    layouts = [tuple(stage.slots[index] for index in order) for stage in stages]
+    names = [task.members[index] for index in order]
     return SweepJob(
         id=job_id,
         name=run.road if run else task.purpose,
         origin=origin,
-        members=tuple(sorted(members, key=lambda member: member.slot.behind_m)),
-        stages=tuple(stages),
-        area=make_fence(rings),
+        members=tuple(map(Member, names, map(vehicles.__getitem__, names), layouts[0])),
+        stages=tuple(
+            replace(stage, slots=slots * (slots != layouts[0]))
+            for stage, slots in zip(stages, layouts, strict=True)
+        ),
+        area=polygon_fence(task.area),
         speed_m_s=settings.speed_m_s,
         tolerance_m=settings.overlap_m / 2,
     )
@@ -67,14 +57,16 @@ def assignment_of(
 ) -> Assignment:
     shares, run = {}, task.sweep
     if run:
-        beyond = run.axis.length + max(slot.behind_m for slot in run.slots)
-        for name, slot in zip(task.members, run.slots, strict=True):
-            along = beyond - slot.behind_m - vehicles[name].blade_ahead_m
-            end, direction = run.axis.place(along, slot.left_m), run.axis.direction(along)
+        for member, name in enumerate(task.members):
+            end, direction = run.pose(member, at_end=True)
+            knots_m, lefts_m = run.lanes.knots_m.round(3), run.lanes.lefts_m[:, member]
+            tapers = zip(knots_m.tolist(), lefts_m.tolist(), strict=True)
             shares[name] = AssignmentShare(
                 end=(end.real, end.imag, float(np.angle(direction))),
-                left_m=round(float(slot.left_m), 3),
+                left_m=float(lefts_m[0]),
                 width_m=effective_width(vehicles[name], settings.overlap_m),
+                tapers=tuple(tapers) if np.ptp(lefts_m) else (),
+                planned=run.stretch_m(member),
             )
     elif task.bay:
         place, heading = task.bay
@@ -90,4 +82,5 @@ def assignment_of(
         road=run.road if run else "",
         strip=SweptStrip(run.axis.coordinates, float(run.width_m)) if run else None,
         gain_m2=run.gain_m2 if run else 0.0,
+        stage_starts=tuple(run.lanes.knots_m[:-1].round(3).tolist()) if run else (0.0,),
     )

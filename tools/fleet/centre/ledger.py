@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Literal, Self
 
 import msgspec
+import numpy as np
 from msgspec import Struct
 from shapely import Polygon
 
 from agent.geometry.geodesy import to_plane
 from agent.schema.route import Origin
+from agent.schema.sweep import SweepReport
 from agent.schema.vehicles import Metres, Obstacle, Signed, Size, VehicleSpec
 from profiles.errors import UserError
 from profiles.files import atomic_write
@@ -23,6 +25,7 @@ from tools.planning.allocation.geometry import Points, RoadLine, Shape
 from tools.planning.allocation.records import FailedPass, Plough
 
 LEDGER_FORMAT = 1
+_SHORTEST_M = 0.05  # of a strip, and of a gap between two
 
 
 class SweptStrip(Struct, frozen=True, forbid_unknown_fields=True):
@@ -68,6 +71,12 @@ class AssignmentShare(Struct, kw_only=True, forbid_unknown_fields=True):
     width_m: Size = 0.0  # that its blade surely clears
     swept: tuple[tuple[float, float], ...] = ()  # along the pass, as it last reported
     finished: bool = False
+    tapers: tuple[tuple[Metres, Signed], ...] = ()  # along the pass and `left_m`, if that changes
+    planned: tuple[Metres, Metres] | None = None  # along the pass; None: all of it
+
+    def strip(self, line: RoadLine, from_m: float, to_m: float) -> SweptStrip:
+        knots_m, lefts_m = np.array(self.tapers or [(0.0, self.left_m)]).T
+        return SweptStrip(line.tapered(from_m, to_m, knots_m, lefts_m).coordinates, self.width_m)
 
 
 class Assignment(Struct, kw_only=True, forbid_unknown_fields=True):
@@ -83,6 +92,7 @@ class Assignment(Struct, kw_only=True, forbid_unknown_fields=True):
     gain_m2: float = 0.0
     ending: str = ""  # why it is being called off
     at_fault: bool = False  # and whether that counts against trying the same again
+    stage_starts: tuple[Metres, ...] = (0.0,)  # along the pass, of each of the job's last stages
 
     def __post_init__(self) -> None:
         if not self.area or min(map(len, self.area)) < 3:
@@ -96,16 +106,28 @@ class Assignment(Struct, kw_only=True, forbid_unknown_fields=True):
     def ground(self) -> Polygon:
         return Polygon(self.area[0], self.area[1:])
 
-    def strips(self) -> list[SweptStrip]:
+    def strips(self, planned: bool = False) -> list[SweptStrip]:
+        """Return what the members have reported as swept, or else what they are to sweep."""
         if self.strip is None:
             return []
         line = RoadLine.through(self.strip.axis)
         return [
-            SweptStrip(line.cut(start, end, share.left_m).coordinates, share.width_m)
+            share.strip(line, start, end)
             for share in self.shares.values()
-            for start, end in share.swept
-            if end - start > 0.05
+            for start, end in ([share.planned or (0.0, line.length)] if planned else share.swept)
+            if end - start > _SHORTEST_M
         ]
+
+    def stretches(self, report: SweepReport) -> tuple[tuple[float, float], ...]:
+        """Return what a member reports as swept, along the whole pass."""
+        first, found = report.stages - len(self.stage_starts), list[tuple[float, float]]()
+        for each in (each for each in report.swept if first <= each.stage < report.stages):
+            start_m = self.stage_starts[each.stage - first]
+            from_m, to_m = round(start_m + each.from_m, 3), round(start_m + each.to_m, 3)
+            if found and abs(from_m - found[-1][1]) < _SHORTEST_M:
+                from_m = found.pop()[0]
+            found.append((from_m, to_m))
+        return tuple(found)
 
 
 class Ledger(Struct, kw_only=True, forbid_unknown_fields=True):

@@ -23,6 +23,7 @@ from tools.planning.allocation.rough_ground import rough_area, with_rough_ground
 PERIOD_S = 0.5
 OVERLAP_RANGE_M = (0.1, 2.0)
 SPEED_RANGE_M_S = (0.3, 15.0)
+PARKING_RANGE_M = (0.0, 10_000.0)
 _WORTH_OPENING_M2 = 1.0
 
 
@@ -37,6 +38,7 @@ def check_settings(settings: SweepSettings) -> SweepSettings:
     for flag, value, (low, high) in (
         ("--overlap", settings.overlap_m, OVERLAP_RANGE_M),
         ("--speed", settings.speed_m_s, SPEED_RANGE_M_S),
+        ("--park-within", settings.parks_within_m, PARKING_RANGE_M),
     ):
         if not low <= value <= high:
             raise UserError(f"{flag} must be from {low:g} to {high:g}, not {value:g}")

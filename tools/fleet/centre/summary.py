@@ -14,7 +14,7 @@ from tools.fleet.centre.dispatcher import Dispatcher
 from tools.fleet.centre.ledger import Assignment
 from tools.fleet.centre.messages import PolledStatus
 from tools.planning.allocation.echelon import team_size
-from tools.planning.allocation.geometry import RoadLine
+from tools.planning.allocation.geometry import RoadLine, overlap
 from tools.planning.allocation.network import SkippedRoad
 from tools.planning.allocation.records import Leftover
 
@@ -110,8 +110,11 @@ def _robot(centre: Dispatcher, name: str) -> RobotSummary:
     for task in centre.ledger.tasks:
         if name in task.shares:
             return RobotSummary(name, "working", task.title)
-    why = centre.fleet.unavailable_reason(name)
-    return RobotSummary(name, "unfit" if why else "ready", why)
+    if why := centre.fleet.unavailable_reason(name):
+        return RobotSummary(name, "unfit", why)
+    plough, surfaces = centre.ledger.robots[name].plough(name), centre.network.surfaces.items()
+    under = next((road for road, each in surfaces if plough and overlap(each, plough.outline)), "")
+    return RobotSummary(name, "ready", under and f"it stands on {under}")
 
 
 def summary_lines(summary: CentreSummary) -> list[str]:
@@ -204,7 +207,7 @@ def forecast(centre: Dispatcher, reports: dict[str, PolledStatus]) -> Forecast:
                     entry.seen_standing, entry.out = True, entry.out or "it does not answer"
                     reports.pop(name, None)
                     continue
-                status = _expected_status(reports[name].status, task, done)
+                status = _expected_status(reports[name].status, task, name, done)
                 reports[name] = replace(reports[name], status=status)
                 if done:
                     entry.place, entry.heading = share.end[:2], share.end[2]
@@ -221,8 +224,9 @@ def forecast_lines(plan: Forecast) -> list[str]:
     return lines + _closing_lines(plan.outcome)
 
 
-def _expected_status(status: Status, task: Assignment, done: bool) -> Status:
+def _expected_status(status: Status, task: Assignment, name: str, done: bool) -> Status:
     length = RoadLine.through(task.strip.axis).length if task.strip else 0.0
+    stages = len(task.stage_starts)
     job = JobReport(
         id=task.job_id,
         name=task.road,
@@ -235,13 +239,13 @@ def _expected_status(status: Status, task: Assignment, done: bool) -> Status:
         target_speed_m_s=0.0,
     )
     sweep = SweepReport(
-        stage=int(done),
-        stages=1,
+        stage=stages * done,
+        stages=stages,
         activity="finished" if done else "sweeping",
         along_m=0.0,
         host="",
         crew=(*task.shares,),
-        swept=(Swept(0, 0.0, length),) * done,
+        swept=(Swept(0, *(task.shares[name].planned or (0.0, length))),) * done,
         stalled_s=0.0,
         stall="",
         solves=0,

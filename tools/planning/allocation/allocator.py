@@ -1,39 +1,64 @@
 """Decides what the ploughs that stand ready do next.
 
-It keeps nothing from one call to the next, so planning again is the same as planning at all.
+It keeps nothing from one call to the next that it could not work out again, so planning again is
+the same as planning at all.
 
 A task is given only when it can be finished whatever the others do: its area overlaps no other
 task's, and every machine that stands in that area is a member or a hole in it. So tasks never wait
 for each other, and only the giving of a task can wait.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
+from msgspec.structs import replace
 from shapely import Polygon
 
 from agent.schema.vehicles import VehicleSpec
-from tools.planning.allocation.geometry import Shape, buffered, overlap, union
-from tools.planning.allocation.journeys import Journey, JourneyPlanner, Roadmap
+from tools.planning.allocation.errands import GATHERS_WITHIN_M, Errands
+from tools.planning.allocation.geometry import (
+    Shape,
+    buffered,
+    common,
+    overlap,
+    point,
+    polygons,
+    union,
+)
+from tools.planning.allocation.journeys import JourneyPlanner, Roadmap
 from tools.planning.allocation.network import RoadNetwork
-from tools.planning.allocation.passes import MAX_TRIES, PassFinder, stretches_of
-from tools.planning.allocation.records import AllocatedTask, AllocationState, Plough, RoadPass
+from tools.planning.allocation.passes import (
+    MAX_TRIES,
+    MIN_GAIN_M2,
+    SMALL_PIECE_M2,
+    PassFinder,
+    failures,
+)
+from tools.planning.allocation.records import AllocatedTask, AllocationState, Plough
+from tools.planning.allocation.reservations import Reservations
+from tools.planning.allocation.road_pass import RoadPass
+from tools.planning.allocation.teams import (
+    BLOCKER_ROOM_M,
+    MAKING_WAY_S,
+    Offer,
+    PassPlan,
+    TeamChooser,
+)
+from tools.planning.allocation.tours import Tour, tours_of
 
-GATHERS_WITHIN_M = 80.0  # a member from further away is first sent to a bay near the start
-MAX_RELOCATIONS = 4  # for one plough while nothing gets swept, so that shunting comes to an end
-TRAVEL_M_S = 1.3  # over a whole manoeuvre; these two only rank choices and set deadlines
-MANOEUVRE_S = 8.0
+PARKS_WITHIN_M = 40.0  # from further away, a plough with nothing to do stays on its road
 _PASS_ROOM_M = 4.0  # round a pass, to line up in and to get round what turns up
-_PLANS_TRIED = 4
-_SCRAP_M2 = 15.0
-
-
-class _PassPlan(NamedTuple):
-    run: RoadPass
-    journeys: tuple[Journey, ...]  # in the order of its slots
-    duration_s: float
-    utility: float
+_MERGING_ROOM_M = 14.0  # more behind a team, in which to change lanes
+_TOURS_AT_ONCE, _OFFERS_AT_ONCE = 6, 10  # the nearest and the most promising
+_ENOUGH_REHEARSALS, _MAX_REHEARSALS = 3, 12  # for one choice: with a plan in hand, and without
+_MIN_APART_M, _MAX_APART_M = 25.0, 60.0  # that a small piece counts as lying from other work
+# A team of n counts as n to this power, if its members could be at work elsewhere. At 1 they would
+# always work alone, but they cannot all do so at once: a task has its road to itself.
+TEAM_COST_POWER, _PARALLEL_PIECES = 0.4, 3
+_TAKEN_SHARE = 0.2  # of a pass's gain that another of this round clears, for it to be dropped
+_LATE_M = 1.5  # by which a team may line up beyond its planned start
 
 
 class Allocator:
@@ -43,226 +68,231 @@ class Allocator:
         builds: Sequence[VehicleSpec],
         overlap_m: float,
         speed_m_s: float,
+        parks_within_m: float = PARKS_WITHIN_M,
     ) -> None:
         self.network, self.overlap_m, self.speed_m_s = network, overlap_m, speed_m_s
+        self.parks_within_m, self.tours = parks_within_m, tours_of(network)
         self.roadmap = Roadmap(network, max(each.half_width_m for each in builds) + 0.45)
+        self.passes = lru_cache(maxsize=2 * len(self.tours) + 16)(self._passes)
 
     def allocate(self, state: AllocationState) -> list[AllocatedTask]:
         return AllocationRound(self, state).decide()
 
+    def _passes(
+        self, tour: int, left: Shape, free: Shape, builds: tuple[VehicleSpec, ...]
+    ) -> list[RoadPass]:
+        finder = PassFinder(free, self.overlap_m, self.speed_m_s)
+        return finder.passes(self.tours[tour], left, builds)
+
+
+class _Prepared(NamedTuple):
+    """A plan that the robots could carry out, once the blockers have made way."""
+
+    plan: PassPlan
+    task: AllocatedTask | None  # None if it has to wait
+    ground: Shape  # that must be clear of other ploughs
+    blockers: list[str]
+
 
 class AllocationRound:
-    """One round of allocation. Roads have their turn by priority, and each takes what it needs."""
+    """One round of allocation: by priority, and then the pass that uses the time best."""
 
     def __init__(self, allocator: Allocator, state: AllocationState) -> None:
         self._allocator, self._state, self._network = allocator, state, allocator.network
-        self._standing = [each for each in state.ploughs if not each.busy_s]
-        self.traffic = self._traffic(state.closed)
-        self.finder = PassFinder(self.traffic.free, allocator.overlap_m, state.setbacks)
-        self._spare = {each.name: each for each in state.ploughs}
-        self._held = list(state.held)
-        self._wanted: list[Shape] = []  # by passes that wait, and come before whatever follows
-        self._tasks: list[AllocatedTask] = []
+        self._standing = {each.name: each for each in state.ploughs if not each.busy_s}
+        self._book, self.traffic = Reservations(state), self._traffic(state.closed)
+        self._errands = Errands(self._network, state, self.traffic, self._book, allocator.speed_m_s)
+        finder = PassFinder(self.traffic.free, allocator.overlap_m, allocator.speed_m_s)
+        self._chooser = TeamChooser(self.traffic, finder, self._book)
+        builds = (each.build for each in state.ploughs)
+        self._builds = tuple(sorted(builds, key=lambda each: -each.blade_width_m))
 
     def decide(self) -> list[AllocatedTask]:
-        for plough in self._standing:
+        book, state = self._book, self._state
+        for plough in self._standing.values():
             self._leave_closed_roads(plough)
-        done = union([self._state.swept, self._state.promised])
-        for name, own in self._network.own.items():
-            if name not in self._state.closed and self._any_ready():
-                for piece in stretches_of(own.difference(done), self._network.axes[name]):
-                    if self._any_ready() and not self._is_deferred_scrap(piece):
-                        self._serve(name, piece)
-        for plough in self._standing:
-            if plough.name in self._spare and overlap(plough.outline, self._network.surface):
-                avoid = union([buffered(self._network.surface, 0.7), *self._wanted])
-                self._send(plough, avoid, "parks off the road", yielding=True)
-        return self._tasks
+        left = self._left() if book.any_ready else {}
+        for batch in self._batches(left):
+            if book.any_ready:
+                self._serve([offer for tour in batch for offer in self._offers(tour, left)])
+        for plough in self._standing.values():
+            if not (state.held or book.tasks):
+                self._serve(self._offers_short_of_others(plough, left))
+        for plough in self._standing.values():
+            if plough.name in book.spare and not (left and state.held):
+                self._errands.park(plough, self._allocator.parks_within_m)
+        return book.tasks
 
-    def passes(self, road: str, piece: Shape) -> Iterator[list[RoadPass]]:
-        """Yield a team's passes, then a single plough's, without those that failed too often."""
-        builds = [each.build for each in self._state.ploughs]
-        builds.sort(key=lambda each: -each.blade_width_m)
-        finder, courses = self.finder, self._network.courses(road)
-        for kind in (None, *dict.fromkeys(builds)):
-            if kind:
-                runs = finder.for_one(road, courses, piece, kind)
-            else:
-                runs = finder.for_team(road, courses[0], piece, builds)
-            yield [run for run in runs if len(finder.failures(run, piece)) < MAX_TRIES]
+    def passes(self, road: str, piece: Shape) -> list[RoadPass]:
+        """Return the passes over a piece of a road, without those that failed too often."""
+        tour = next(each for each in self._allocator.tours if road in each.roads)
+        found = self._chooser.finder.passes(tour, piece, self._builds)
+        return [run for run in found if len(failures(run, self._state.setbacks)) < MAX_TRIES]
 
-    def _any_ready(self) -> bool:
-        return any(not each.busy_s for each in self._spare.values())
+    def _left(self) -> dict[int, Shape]:
+        """Return what is neither swept nor promised of each tour that has any work."""
+        done, own, left = union([self._state.swept, self._state.promised]), self._network.own, {}
+        for number, tour in enumerate(self._allocator.tours):
+            ground = union(own[name] for name in tour.roads if name not in self._state.closed)
+            rest = ground.difference(done) if ground.intersects(done) else ground
+            if pieces := polygons(rest, MIN_GAIN_M2):
+                left[number] = union(pieces)
+        return left
 
-    def _is_deferred_scrap(self, piece: Shape) -> bool:
-        """Return whether this is a scrap by a pass just planned, left for that pass's plough."""
-        near = (each.distance(piece) < _PASS_ROOM_M for each in self._wanted)
-        return piece.area < _SCRAP_M2 and any(near)
+    def _batches(self, left: dict[int, Shape]) -> Iterator[list[int]]:
+        """Yield the tours by priority, and of each priority a few at a time, the nearest first."""
+        places = union(point(each.middle) for each in self._standing.values())
+
+        def priority(number: int) -> float:
+            return -self._network.roads[self._allocator.tours[number].roads[0]].priority
+
+        for _, alike in groupby(sorted(left, key=priority), priority):
+            nearest = sorted(alike, key=lambda number: round(left[number].distance(places), 1))
+            for first in range(0, len(nearest), _TOURS_AT_ONCE):
+                yield nearest[first : first + _TOURS_AT_ONCE]
+
+    def _offers(self, tour: int, left: dict[int, Shape]) -> Iterator[Offer]:
+        runs = self._allocator.passes(tour, left[tour], self.traffic.free, self._builds)
+        return self._offered(runs, tour, left)
+
+    def _offered(
+        self, runs: Iterable[RoadPass], tour: int, left: dict[int, Shape]
+    ) -> Iterator[Offer]:
+        large = [part for each in left.values() for part in polygons(each, SMALL_PIECE_M2)]
+        for run in runs:
+            if len(failed := failures(run, self._state.setbacks)) < MAX_TRIES:
+                gaps_m = [each.distance(run.strip) for each in large]
+                apart_m = max(min(gaps_m), _MIN_APART_M) if min(gaps_m, default=0.0) else 0.0
+                names = frozenset(name for each in failed for name in each.members)
+                power = TEAM_COST_POWER * min(max(len(large) - 1, 0) / _PARALLEL_PIECES, 1.0)
+                yield Offer(run, left[tour], names, min(apart_m, _MAX_APART_M), power)
+
+    def _offers_short_of_others(self, plough: Plough, left: dict[int, Shape]) -> list[Offer]:
+        """Return this plough's passes between the others, for when those have nowhere to go."""
+        others = (shape for name, shape in self.traffic.standing.items() if name != plough.name)
+        taken = buffered(union(others), 2 * BLOCKER_ROOM_M)
+        finder = replace(self._chooser.finder, free=self.traffic.free.difference(taken))
+        tours: list[tuple[int, Tour]] = [(each, self._allocator.tours[each]) for each in left]
+        return [
+            offer
+            for number, tour in tours
+            if left[number].distance(taken) < _PASS_ROOM_M
+            for offer in self._offered(
+                finder.passes(tour, left[number], [plough.build]), number, left
+            )
+        ]
+
+    def _serve(self, offers: list[Offer]) -> None:
+        """Begin, prepare or wait for the best of these, for as long as a plough is ready."""
+        while self._book.any_ready and (chosen := self._choose(offers)):
+            strip = chosen.plan.run.strip
+            offers[:] = [
+                offer
+                for offer in offers
+                if not offer.run.strip.intersects(strip)
+                or (common(offer.run.strip, strip) & offer.left).area
+                < _TAKEN_SHARE * offer.run.gain_m2
+            ]
+
+    def _choose(self, offers: list[Offer]) -> _Prepared | None:
+        """Pursue the plan of the highest utility. Its guessed time is checked by rehearsing it."""
+        ranked = sorted(((self._chooser.promise(e), n) for n, e in enumerate(offers)), reverse=True)
+        hopeful = [offers[number] for promise, number in ranked if promise > 0]
+        for first in range(0, len(hopeful), _OFFERS_AT_ONCE):
+            some = hopeful[first : first + _OFFERS_AT_ONCE]
+            plans = [plan for offer in some for plan in self._chooser.plans(offer)]
+            plans.sort(key=lambda plan: plan.utility)
+            prepared: list[_Prepared] = []
+            for tried in range(_MAX_REHEARSALS + 1):
+                prepared.sort(key=lambda each: each.plan.utility)
+                last = not plans or tried == _MAX_REHEARSALS
+                while prepared and (
+                    last
+                    or tried >= _ENOUGH_REHEARSALS
+                    or prepared[-1].plan.utility >= plans[-1].utility
+                ):
+                    if self._pursue(best := prepared.pop()):
+                        return best
+                if last:
+                    break
+                prepared += filter(None, [self._prepare(plans.pop())])
+        return None
+
+    def _prepare(self, plan: PassPlan) -> _Prepared | None:
+        """Find the plan's area, its time and who is in its way. Return None if there is no way."""
+        run, team, chooser = plan.run, plan.team, self._chooser
+        others = frozenset(self.traffic.standing) - set(plan.names)
+        blockers = chooser.blockers(run.room, plan.names)
+        lanes = union([run.room, *(each.lane for each in plan.journeys)])
+        far = len(team) > 1 and max(e.path.cost_m for e in plan.journeys) > GATHERS_WITHIN_M
+        if far or any(each.busy_s for each in team):
+            return _Prepared(plan, None, lanes, blockers)
+        for leaving in dict.fromkeys((frozenset(blockers), others)):
+            journeys = chooser.journeys(run, team, others - leaving)
+            area = journeys and self.traffic.area(journeys, _room_for(run), leaving)
+            if not (journeys and isinstance(area, Polygon)):
+                continue
+            task = AllocatedTask(
+                members=plan.names,
+                area=area,
+                duration_s=plan.duration_s,
+                transits=journeys[0].transits(area) if len(team) == 1 else (),
+                sweep=run,
+                purpose=f"sweep{'s' * (len(team) == 1)} {', '.join(run.layout.roads)}",
+            )
+            if (tried := self._errands.rehearsed(task, team, leaving)) is None:
+                continue
+            task, rehearsal = tried
+            if rehearsal and rehearsal.late_m > run.travel_m[0] + _LATE_M:
+                continue
+            ground = union([run.room, rehearsal.ground]) if rehearsal else lanes
+            blockers = [name for name in chooser.blockers(ground, plan.names) if name in leaving]
+            if leaving and not blockers:  # they only cramp it
+                blockers = sorted(leaving, key=lambda n: self.traffic.standing[n].distance(ground))[
+                    :1
+                ]
+            waiting_s = max(self._book.held_s(area), self._book.wanted_s(run.room))
+            timed = plan._replace(
+                duration_s=task.duration_s, waiting_s=waiting_s + MAKING_WAY_S * len(blockers)
+            )
+            return _Prepared(timed, None if waiting_s or blockers else task, ground, blockers)
+        return None
+
+    def _pursue(self, prepared: _Prepared) -> bool:
+        """Start the pass, prepare it or wait for it. Return False if that would lead nowhere."""
+        plan, task, ground, blockers = prepared
+        errands, run, book = self._errands, plan.run, self._book
+        waits = any(each.busy_s for each in plan.team) or (not task and not blockers)
+        waits = waits and bool(self._state.held or book.tasks)
+        clear = buffered(ground, BLOCKER_ROOM_M)
+        moving = [
+            errands.make_way(self._standing[n], clear, run.road, plan.names) for n in blockers
+        ]
+        far = [e for e in plan.journeys if len(plan.team) > 1 and e.path.cost_m > GATHERS_WITHIN_M]
+        moving += [errands.bring_near(each, run.room, run.road) for each in far]
+        if task:
+            book.give(task)
+        elif not (waits or any(moving)):
+            return False
+        book.keep(plan.names, ground, plan.waiting_s + plan.duration_s)
+        return True
 
     def _traffic(self, closed: frozenset[str]) -> JourneyPlanner:
         network = self._network
         barred = [shape for _, shape in (*network.obstacles, *self._state.blocks)]
         barred += [network.barred(name, closed) for name in sorted(closed)]
-        roadmap = self._allocator.roadmap
-        return JourneyPlanner(roadmap, network.ground, union(barred), self._standing)
-
-    def _serve(self, road: str, piece: Shape) -> None:
-        for runs in self.passes(road, piece):
-            if runs and len(runs[0].slots) > len(self._spare):
-                return  # its turn comes when the roads before it have had their ploughs
-            plans = [plan for run in runs if (plan := self._assign_team(run, piece))]
-            for plan in sorted(plans, key=lambda plan: -plan.utility)[:_PLANS_TRIED]:
-                if self._pursue(plan):
-                    return
-
-    def _assign_team(self, run: RoadPass, piece: Shape) -> _PassPlan | None:
-        """Plan the pass with the ploughs that can be there soonest, whether free yet or not."""
-        middle = run.slots[len(run.slots) // 2]
-        failed = {name for each in self.finder.failures(run, piece) for name in each.members}
-        ranked = []
-        for plough in self._spare.values():
-            if journey := self.traffic.journey(plough, *run.start_pose(middle, plough.build)):
-                soon = plough.busy_s + journey.cost_m / TRAVEL_M_S + 40.0 * (plough.name in failed)
-                in_the_way = not plough.busy_s and plough.outline.intersects(run.room)
-                ranked.append((soon - 30.0 * in_the_way, plough.name))
-        team = [self._spare[name] for _, name in sorted(ranked)[: len(run.slots)]]
-        if len(team) < len(run.slots):
-            return None
-        left = run.axis.locate(np.array([each.middle for each in team]))[1]
-        team = [team[index] for index in np.argsort(-left.round(1), kind="stable")]
-        if (fitted := self.finder.fit(run, piece, [each.build for each in team])) is None:
-            return None
-        journeys = self._journeys(fitted, team, frozenset())
-        if journeys is None:
-            return None
-        duration = fitted.axis.length / self._allocator.speed_m_s
-        duration += sum(MANOEUVRE_S + each.cost_m / TRAVEL_M_S for each in journeys)
-        waiting = max(each.busy_s for each in team)
-        # Ground counts for more than time, as whatever a pass leaves costs another journey.
-        worth = fitted.gain_m2**2 / (duration + waiting) / (1 + len(failed))
-        return _PassPlan(fitted, journeys, duration, worth)
-
-    def _journeys(
-        self, run: RoadPass, team: Sequence[Plough], among: frozenset[str]
-    ) -> tuple[Journey, ...] | None:
-        found = [
-            self.traffic.journey(plough, *run.start_pose(slot, plough.build), among)
-            for plough, slot in zip(team, run.slots, strict=True)
-        ]
-        return None if None in found else tuple(each for each in found if each)
-
-    def _pursue(self, plan: _PassPlan) -> bool:
-        """Start the pass, prepare it or wait for it. Return False if that would lead nowhere."""
-        run, team = plan.run, [each.plough for each in plan.journeys]
-        names = tuple(each.name for each in team)
-        others = frozenset(self.traffic.standing) - set(names)
-        around = self._journeys(run, team, others)
-        journeys = around or plan.journeys
-        needed = union([run.room, *(each.lane for each in journeys if not around)])
-        blockers = [name for name in sorted(others) if overlap(self.traffic.standing[name], needed)]
-        far = [each for each in journeys if len(team) > 1 and each.path.cost_m > GATHERS_WITHIN_M]
-        room = union([buffered(run.room, _PASS_ROOM_M), *(each.room for each in journeys)])
-        waits = any(each.busy_s for each in team) or self._taken(room & self.traffic.free)
-        waits = waits or overlap(run.room, union(self._wanted))
-
-        keep_clear = union([run.room, *(each.lane for each in journeys)])
-        moving = [self._make_way(name, keep_clear, run.road, names) for name in blockers]
-        if not all(moving) and not (waits or any(moving)):
-            return False
-        moving += [self._bring_near(each, run) for each in far]
-        if not (waits or any(moving)):
-            area = self.traffic.area(journeys, buffered(run.room, _PASS_ROOM_M)) if around else None
-            if area is None:
-                return False
-            task = AllocatedTask(
-                members=names,
-                area=area,
-                duration_s=plan.duration_s,
-                transits=journeys[0].transits(self._network) if len(team) == 1 else (),
-                sweep=run,
-                purpose=f"sweep{'s' * (len(team) == 1)} {run.road}",
-            )
-            self._give(task)
-        self._wanted.append(keep_clear)
-        for name in names:
-            self._spare.pop(name, None)
-        return True
-
-    def _make_way(self, name: str, ground: Shape, road: str, team: tuple[str, ...]) -> bool:
-        """Send a blocker, or what boxes it in, away. Return whether it is going, or may yet."""
-        if any(name in task.members for task in self._tasks):
-            return True
-        standing = {each.name: each for each in self._standing}
-        plough, purpose = standing[name], f"makes way for {road}"
-        off_road = union([ground, buffered(self._network.surface, 0.7)])
-        if self._send(plough, off_road, purpose) or self._send(plough, ground, purpose):
-            return True
-        others = [each for each in self._standing if each.name not in (name, *team)]
-        for other in sorted(others, key=lambda each: abs(each.middle - plough.middle))[:2]:
-            clear = union([ground, buffered(other.outline, 2 * plough.build.length_m)])
-            if other.name in self._spare and self._send(other, clear, purpose):
-                return True
-        return False
-
-    def _bring_near(self, journey: Journey, run: RoadPass) -> bool:
-        if journey.plough.busy_s:
-            return False
-        lanes = union(axis.shape for axis in self._network.axes.values())
-        avoid = union([run.room, buffered(lanes, journey.plough.build.half_width_m + 0.6)])
-        return self._send(journey.plough, avoid, f"goes to {run.road}", near=journey)
+        standing = [*self._standing.values()]
+        return JourneyPlanner(self._allocator.roadmap, network.ground, union(barred), standing)
 
     def _leave_closed_roads(self, plough: Plough) -> None:
         network, closed = self._network, self._state.closed
         under = {each for each in closed if overlap(network.barred(each, closed), plough.outline)}
         if under:
-            avoid = union([self.traffic.barred, buffered(network.surface, 0.7)])
-            purpose = f"leaves {', '.join(sorted(under))}"
-            traffic = self._traffic(closed - under)
-            if not self._send(plough, avoid, purpose, traffic=traffic):
-                self._send(plough, buffered(self.traffic.barred, 1.0), purpose, traffic=traffic)
-            self._spare.pop(plough.name, None)
+            errands = replace(self._errands, traffic=self._traffic(closed - under))
+            errands.leave(plough, under, self.traffic.barred)
 
-    def _send(
-        self,
-        plough: Plough,
-        avoid: Shape,
-        purpose: str,
-        *,
-        near: Journey | None = None,
-        yielding: bool = False,
-        traffic: JourneyPlanner | None = None,
-    ) -> bool:
-        """Send a plough to a bay. Also return True if it only has to wait for free ground."""
-        if any(plough.name in task.members for task in self._tasks):
-            return True
-        if self._state.errands.get(plough.name, 0) >= MAX_RELOCATIONS:
-            return False
-        traffic, waits = traffic or self.traffic, False
-        for journey in traffic.to_bays(plough, avoid, near.goal if near else None)[:_PLANS_TRIED]:
-            if near and abs(journey.goal - near.goal) > GATHERS_WITHIN_M / 2:
-                continue
-            if (area := traffic.area([journey], Polygon())) is None:
-                continue
-            if self._taken(area) or (yielding and overlap(area, union(self._wanted))):
-                waits = True
-                continue
-            task = AllocatedTask(
-                members=(plough.name,),
-                area=area,
-                duration_s=MANOEUVRE_S + journey.cost_m / TRAVEL_M_S,
-                transits=journey.transits(self._network),
-                bay=(journey.goal, float(np.angle(journey.direction))),
-                purpose=purpose,
-            )
-            self._give(task)
-            return True
-        return waits
 
-    def _taken(self, area: Shape) -> bool:
-        return any(overlap(area, each) for each in self._held)
-
-    def _give(self, task: AllocatedTask) -> None:
-        self._tasks.append(task)
-        self._held.append(task.area)
-        for name in task.members:
-            self._spare.pop(name, None)
+def _room_for(run: RoadPass) -> Shape:
+    behind_m = run.travel_m[0] - max(run.rows_m)
+    merging = run.axis.strip(behind_m - _MERGING_ROOM_M, behind_m, 0.0, run.width_m)
+    return buffered(union([run.room, merging]) if len(run.builds) > 1 else run.room, _PASS_ROOM_M)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 from shapely import Polygon
 from shapely.geometry.base import BaseGeometry
 
@@ -19,8 +18,6 @@ from tools.planning.plane import rows
 
 Shape = BaseGeometry
 Points = tuple[tuple[float, float], ...]
-
-SHARP = np.radians(20)
 
 
 def vertices_of(shape: Shape) -> Vertices:
@@ -40,8 +37,16 @@ def union(shapes: Iterable[Shape]) -> Shape:
 
 
 def polygons(shape: Shape, least_m2: float = 1e-3) -> list[Polygon]:
-    parts: Any = shapely.get_parts(shape)
+    parts: Any = shapely.get_parts(shapely.get_parts(shape))  # a collection may be nested
     return [part for part in parts if isinstance(part, Polygon) and part.area >= least_m2]
+
+
+def common(one: Shape, other: Shape) -> Shape:
+    """Return the ground that both hold, without the lines on which they only touch.
+
+    GEOS may fail on a collection that mixes the two.
+    """
+    return shapely.MultiPolygon(polygons(one & other, least_m2=1e-6))
 
 
 def overlap(one: Shape, other: Shape) -> bool:
@@ -77,11 +82,6 @@ class RoadLine(Polyline):
         """The vertices as jobs and records hold them, to the millimetre."""
         return tuple((round(each.real, 3), round(each.imag, 3)) for each in self.points.tolist())
 
-    @property
-    def sharp(self) -> NDArray[np.bool_]:
-        """For each inner point, whether a team would cut the corner there."""
-        return np.asarray(np.abs(np.angle(self.directions[1:] / self.directions[:-1])) > SHARP)
-
     def reversed(self) -> "RoadLine":
         return RoadLine(self.points[::-1])
 
@@ -106,8 +106,21 @@ class RoadLine(Polyline):
     def strip(self, from_m: float, to_m: float, left_m: float, width_m: float) -> Shape:
         if to_m - from_m < 0.01:
             return Polygon()
-        middle = self.cut(from_m, to_m, left_m).shape
-        return middle.buffer(width_m / 2, quad_segs=4, cap_style="flat")
+        return self.cut(from_m, to_m, left_m).strip_along(width_m)
+
+    def strip_along(self, width_m: float) -> Shape:
+        return self.shape.buffer(width_m / 2, quad_segs=4, cap_style="flat")
+
+    def tapered(self, from_m: float, to_m: float, knots_m: Array, lefts_m: Array) -> "RoadLine":
+        """Return a stretch that is `lefts_m` beside the line at the knots, and moves evenly."""
+        if not np.ptp(lefts_m):
+            return self.cut(from_m, to_m, float(lefts_m[0]))
+        inner = np.union1d(self.distances[1:-1], knots_m)
+        inner = inner[(inner > from_m + 0.01) & (inner < to_m - 0.01)]
+        along = np.concatenate(([from_m], inner[np.diff(inner, prepend=from_m) > 0.01], [to_m]))
+        directions = self.at(along - 0.001)[1] + self.at(along + 0.001)[1]
+        lefts = 1j * directions / np.abs(directions) * np.interp(along, knots_m, lefts_m)
+        return RoadLine(self.at(along)[0] + lefts)
 
     def locate(self, places: Vertices) -> tuple[Array, Array]:
         """How far along the line, and how far to its left."""

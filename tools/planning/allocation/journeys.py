@@ -4,9 +4,9 @@ The roadmap is a graph of nodes along and across every road and apron. It knows 
 is, but not how it steers: the robots plan their own manoeuvres.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from math import ceil, inf, pi
+from math import ceil, inf, pi, remainder, tau
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,14 @@ from shapely import Polygon
 
 from agent.geometry.arrays import Array
 from agent.geometry.polyline import Vertices
+from agent.planning.horizon.leader_limits import SPEED_SHARE
 from agent.terrain.map.elevation_map import Mask
+from tools.planning.allocation.bends import rounded
 from tools.planning.allocation.geometry import (
     RoadLine,
     Shape,
     buffered,
+    common,
     corners,
     point,
     polygons,
@@ -32,16 +35,21 @@ from tools.planning.allocation.geometry import (
 )
 from tools.planning.allocation.network import RoadNetwork
 from tools.planning.allocation.records import Plough
+from tools.planning.allocation.road_pass import SIDE_ROOM_M, clear_stretches
 from tools.planning.plane import polygons_of, rows
 
 STEP_M = 2.0
 MAX_NODES = 30_000  # on a larger network the steps are longer
 OFF_AXIS_COST = 1.3  # the cost of a metre away from a road's axis
 _EDGE_ROOM_M = 0.3  # more than the clearance, between the outermost places and the edge
-TURNING_ROUND_M = 25.0  # of plain driving, that take as long
+TRAVEL_M_S = 1.7  # forward; these three only rank choices, until the best is rehearsed
+MANOEUVRE_S, TURNING_ROUND_S = 6.0, 22.0
+_SHORT_M = 6.0  # a shorter path has no direction to speak of
+_AGAINST_RAD = 2 * pi / 3  # from its way, at which a plough faces the other way
 BAY_ROOM_M = 0.7  # round a parked machine
-TRANSIT_M = 45.0  # a longer stretch of one road is driven along its axis, not searched for
-_TRANSIT_TRIM_M = 8.0
+TRANSIT_M = 60.0  # a longer way is driven along the roadmap's path, not searched for
+_TRANSIT_TRIM_M, _TRANSIT_TOLERANCE_M, _TRANSIT_RADIUS_M = 8.0, 0.5, 7.0
+_TURNING_ROOM_LENGTHS = 1.25  # of a machine, from the nearest edge
 _BAYS_TRIED = 200
 
 
@@ -139,21 +147,14 @@ class Journey(Struct, frozen=True):
     direction: complex
 
     @property
-    def cost_m(self) -> float:
-        """The path's cost, plus something for each turn that it does not make by itself."""
-        line, heading = self.path.line, self.plough.heading
-        facing = self.direction if heading is None else complex(np.exp(1j * heading))
-        if line.length < 6.0:
-            turns = [self.direction / facing]
-        else:
-            leaving = line.place(6.0) - line.place(0.0)
-            arriving = line.place(line.length) - line.place(line.length - 6.0)
-            turns = [leaving / facing, self.direction / arriving]
-        forward = sum(abs(float(np.angle(turn))) for turn in turns) / pi
-        backward = sum(1 - abs(float(np.angle(turn))) / pi for turn in turns)
-        if len(turns) == 2 and backward < forward:  # it reverses all the way, at half the speed
-            return 2 * self.path.cost_m + TURNING_ROUND_M * backward
-        return self.path.cost_m + TURNING_ROUND_M * forward
+    def duration_s(self) -> float:
+        """A guess at its time: forward, in reverse, or with a turn round at either end."""
+        first, last = (abs(each) / pi for each in self._turns)
+        length_m, build = self.path.line.length, self.plough.build
+        forward_s = length_m / TRAVEL_M_S + TURNING_ROUND_S * (first**2 + last**2)
+        reverse_s = length_m / (SPEED_SHARE * build.max_reverse_speed_m_s)
+        reverse_s += TURNING_ROUND_S * ((1 - first) ** 2 + (1 - last) ** 2)
+        return MANOEUVRE_S + min(forward_s, reverse_s)
 
     @property
     def lane(self) -> Shape:
@@ -167,27 +168,42 @@ class Journey(Struct, frozen=True):
         reach = 1.5 / build.max_curvature + build.length_m
         return buffered(self.path.line.shape.simplify(0.5), reach)
 
-    def transits(self, network: RoadNetwork) -> tuple[RoadLine, ...]:
-        line, found = self.path.line, []
-        for name, axis in network.axes.items() if line.length > TRANSIT_M else ():
-            points = shapely.points(rows(line.points))
-            on_axis = np.asarray(shapely.dwithin(axis.shape, points, 0.1))
-            for first, beyond in np.flatnonzero(np.diff([0, *on_axis, 0])).reshape(-1, 2):
-                start, end = line.distances[first], line.distances[beyond - 1]
-                if end - start > TRANSIT_M and not self._must_back_out(network, name, start):
-                    found.append((start, line.cut(start + _TRANSIT_TRIM_M, end - _TRANSIT_TRIM_M)))
-        kept: list[tuple[float, RoadLine]] = []
-        for start, part in sorted(found, key=lambda each: each[0]):
-            if not kept or start > kept[-1][0] + kept[-1][1].length:
-                kept.append((start, RoadLine.through(tuple(part.shape.simplify(0.02).coords))))  # type: ignore[arg-type]
-        return tuple(part for _, part in kept)
+    def transits(self, area: Shape) -> tuple[RoadLine, ...]:
+        """Return the long stretches that are driven along the path, and not searched for.
 
-    def _must_back_out(self, network: RoadNetwork, name: str, start_m: float) -> bool:
-        road, plough = network.roads[name], self.plough
-        if plough.heading is None or start_m > _TRANSIT_TRIM_M:
-            return False
-        against = (self.path.line.direction(start_m + 1) / np.exp(1j * plough.heading)).real < 0
-        return bool(against) and road.width_m + 2 * road.verge_m < 2.5 * plough.build.length_m
+        A plough that faces the wrong way, or is to, reverses between that end and the nearest
+        place where it can turn.
+        """
+        line, build = self.path.line, self.plough.build
+        if line.length < TRANSIT_M:
+            return ()
+        room_m = shapely.distance(area.boundary, shapely.points(rows(line.points)))
+        turning_m = line.distances[room_m > _TURNING_ROOM_LENGTHS * build.length_m].tolist()
+        leaving, arriving = self._turns
+        from_m = min(turning_m, default=inf) if abs(leaving) > _AGAINST_RAD else 0.0
+        to_m = max(turning_m, default=-inf) if abs(arriving) > _AGAINST_RAD else line.length
+        if to_m - from_m < TRANSIT_M:
+            return ()
+        part = line.cut(from_m + _TRANSIT_TRIM_M, to_m - _TRANSIT_TRIM_M).shape
+        line = rounded(
+            RoadLine(vertices_of(part.simplify(_TRANSIT_TOLERANCE_M))), _TRANSIT_RADIUS_M
+        )
+        room = line.strip_along(2 * (build.half_width_m + SIDE_ROOM_M))
+        clear = clear_stretches(line, -_TRANSIT_TRIM_M, line.length + _TRANSIT_TRIM_M, room, area)
+        stretches = ((start + _TRANSIT_TRIM_M, end - _TRANSIT_TRIM_M) for start, end in clear)
+        return tuple(line.cut(*each) for each in stretches if each[1] - each[0] > TRANSIT_M / 2)
+
+    @property
+    def _turns(self) -> tuple[float, float]:
+        """The angles from its heading to the path, and from the path to the heading at the goal."""
+        line, heading = self.path.line, self.plough.heading
+        if line.length < _SHORT_M:
+            turn = 0.0 if heading is None else float(np.angle(self.direction)) - heading
+            return 0.0, remainder(turn, tau)
+        leaving = float(np.angle(line.place(_SHORT_M) - line.place(0.0)))
+        arriving = line.place(line.length) - line.place(line.length - _SHORT_M)
+        first = 0.0 if heading is None else remainder(leaving - heading, tau)
+        return first, float(np.angle(self.direction / arriving))
 
 
 class JourneyPlanner:
@@ -211,6 +227,12 @@ class JourneyPlanner:
         ahead = (plough.build.nose_m - plough.build.tail_m) / 2
         way = self._from(plough, among).to(goal + ahead * direction)
         return way and Journey(plough, way, goal, direction)
+
+    def distance_m(self, plough: Plough, goal: complex) -> float:
+        """Return about how far it is to a place, if all other ploughs make way."""
+        apart_m, nodes = self._map.tree.query((goal.real, goal.imag), k=[1, 2, 3, 4])
+        costs = np.append(self._from(plough, frozenset()).costs, inf)
+        return float((costs[nodes] + apart_m).min())
 
     def to_bays(self, plough: Plough, avoid: Shape, near: complex | None = None) -> list[Journey]:
         """Return journeys to bays clear of `avoid`: the nearest first, to it or to `near`."""
@@ -237,19 +259,21 @@ class JourneyPlanner:
 
         def effort(journey: Journey) -> float:
             if near is not None:
-                return abs(journey.goal - near) + 0.3 * journey.cost_m
+                return abs(journey.goal - near) + 0.5 * journey.duration_s
             # A car-like machine takes longer over a short step sideways than over a longer slant.
-            return journey.cost_m + max(8.0 - journey.path.line.length, 0.0) * 2
+            return journey.duration_s + max(8.0 - journey.path.line.length, 0.0) * 1.5
 
         return sorted(journeys, key=effort)
 
-    def area(self, journeys: Sequence[Journey], more: Shape) -> Polygon | None:
+    def area(
+        self, journeys: Sequence[Journey], more: Shape, leaving: Collection[str] = ()
+    ) -> Polygon | None:
         """The ground to reserve: in one piece, with a hole for each machine that stays."""
-        movers = {journey.plough.name for journey in journeys}
+        movers = {*leaving, *(journey.plough.name for journey in journeys)}
         others = union(shape for name, shape in self.standing.items() if name not in movers)
         wanted = union([more, *(journey.room for journey in journeys)])
         ends = [point(end) for each in journeys for end in each.path.line.points[[0, -1]]]
-        parts = polygons((wanted & self.free).difference(others))
+        parts = polygons(common(wanted, self.free).difference(others))
         return next((part for part in parts if all(part.covers(end) for end in ends)), None)
 
     def _from(self, plough: Plough, among: frozenset[str]) -> ShortestPathTree:

@@ -9,8 +9,10 @@ from tools.planning.allocation.allocator import AllocationRound, Allocator
 from tools.planning.allocation.geometry import RoadLine, Shape, buffered, overlap
 from tools.planning.allocation.journeys import Journey, JourneyPlanner
 from tools.planning.allocation.network import RoadNetwork
-from tools.planning.allocation.passes import MIN_GAIN_M2, pieces_of
-from tools.planning.allocation.records import AllocationState, Leftover, LeftoverCause, RoadPass
+from tools.planning.allocation.passes import MIN_GAIN_M2
+from tools.planning.allocation.records import AllocationState, Leftover, LeftoverCause
+from tools.planning.allocation.remains import pieces_of
+from tools.planning.allocation.road_pass import RoadPass
 
 _SHADOW_M = 4.5  # round an obstacle, in which a plough cannot line up
 
@@ -49,7 +51,7 @@ def _explain(
     network, blocks = allocator.network, (*state.blocks, *allocator.network.obstacles)
     if road in state.closed:
         return _Reason("closed", "the road is closed")
-    runs = [run for kind in look.passes(road, piece) for run in kind] if state.ploughs else []
+    runs = look.passes(road, piece) if state.ploughs else []
     # Before the shadow: a piece that is cut off may be short, and lie mostly within that.
     if runs and not any(_nearest(look.traffic, state, run) for run in runs):
         return _explain_unreachable(allocator, state, runs[0])
@@ -80,9 +82,8 @@ def _explain_no_pass(network: RoadNetwork, state: AllocationState, piece: Shape)
 
 
 def _nearest(traffic: JourneyPlanner, state: AllocationState, run: RoadPass) -> Journey | None:
-    slot = run.slots[0]
-    found = (traffic.journey(each, *run.start_pose(slot, each.build)) for each in state.ploughs)
-    return min(filter(None, found), key=lambda each: each.cost_m, default=None)
+    found = (traffic.journey(each, *run.pose(0)) for each in state.ploughs)
+    return min(filter(None, found), key=lambda each: each.duration_s, default=None)
 
 
 def _explain_unreachable(allocator: Allocator, state: AllocationState, run: RoadPass) -> _Reason:
@@ -98,4 +99,6 @@ def _explain_unreachable(allocator: Allocator, state: AllocationState, run: Road
     for name in sorted(state.closed):
         if overlap(network.barred(name, state.closed), journey.lane):
             return _Reason("unreachable", f"no plough can get there past the closed {name}")
-    return _Reason("unreachable", "other ploughs are in the way, and have nowhere to go")
+    return _Reason(
+        "unreachable", "no plough has room to line up for it, or others have nowhere to go"
+    )

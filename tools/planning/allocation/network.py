@@ -138,12 +138,6 @@ class RoadNetwork:
         )
         return self.own[name].difference(buffered(union(passing), _BLADE_ROOM_M)).union(verges)
 
-    def courses(self, name: str) -> list[RoadLine]:
-        """The lines to sweep along: the axis, and straight on into each sharp corner."""
-        axis = self.axes[name]
-        legs = np.flatnonzero(np.append(axis.sharp, False) | np.append(False, axis.sharp))
-        return [axis, *(RoadLine(axis.points[leg : leg + 2]) for leg in legs)]
-
     def _band(self, road: Road, beside_m: float, beyond_m: float) -> Shape:
         axis = self.axes[road.name]
         return axis.strip(-beyond_m, axis.length + beyond_m, 0.0, road.width_m + 2 * beside_m)

@@ -7,8 +7,10 @@ import numpy as np
 from msgspec import Struct
 from shapely import Polygon
 
+from agent.schema.sweep import Move, Stage, Sweep
 from agent.schema.vehicles import SweepSlot, VehicleSpec
 from tools.planning.allocation.geometry import Points, RoadLine, Shape, corners, disc
+from tools.planning.allocation.road_pass import RoadPass
 from tools.planning.plane import rows
 
 OVERLAP_M = 0.4
@@ -51,27 +53,10 @@ class AllocationState(Struct, frozen=True, kw_only=True):
     swept: Shape = Polygon()
     blocks: tuple[tuple[str, Shape], ...] = ()  # what stands for good, and what to call it
     closed: frozenset[str] = frozenset()
-    held: tuple[Shape, ...] = ()  # the areas of the tasks under way
+    held: tuple[tuple[Shape, float], ...] = ()  # the areas of the tasks under way, and for how long
     promised: Shape = Polygon()  # what those are to sweep
     setbacks: tuple[FailedPass, ...] = ()
     errands: Mapping[str, int] = {}  # each plough's, since anything was last swept
-
-
-class RoadPass(Struct, frozen=True, kw_only=True):
-    """One run of a team along a road, with the blades down."""
-
-    road: str
-    axis: RoadLine  # along the middle of the team
-    width_m: float
-    slots: tuple[SweepSlot, ...]  # from left to right
-    strip: Shape  # that it clears
-    room: Shape  # that it needs, from lining up to standing still
-    gain_m2: float  # of the strip that is not yet swept
-
-    def start_pose(self, slot: SweepSlot, build: VehicleSpec) -> tuple[complex, complex]:
-        """The place and direction in which a member lines up."""
-        along = -build.blade_ahead_m - slot.behind_m
-        return self.axis.place(along, slot.left_m), self.axis.direction(along)
 
 
 class AllocatedTask(Struct, frozen=True, kw_only=True):
@@ -84,6 +69,20 @@ class AllocatedTask(Struct, frozen=True, kw_only=True):
     sweep: RoadPass | None = None
     bay: tuple[complex, float] | None = None
     purpose: str = ""  # for people
+
+    def stages(self) -> list[Stage]:
+        """Return the stages of its job. Each has slots, in the order of `members`."""
+        alone = (SweepSlot(0.0, 0.0),)
+        stages: list[Stage] = [
+            Sweep(road="transit", axis=line.coordinates, width_m=0.0, lowered=False, slots=alone)
+            for line in self.transits
+        ]
+        if self.sweep:
+            stages += self.sweep.stages()
+        elif self.bay:
+            east, north = float(self.bay[0].real), float(self.bay[0].imag)
+            stages.append(Move(east=east, north=north, heading=self.bay[1], slots=alone))
+        return stages
 
 
 LeftoverCause = Literal[

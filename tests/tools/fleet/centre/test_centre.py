@@ -7,6 +7,7 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
+from agent.geometry.fence import fence_polygon
 from agent.geometry.geodesy import to_wgs84
 from profiles.errors import UserError
 from tests.locations import SAMPLES
@@ -325,10 +326,12 @@ def test_the_state_is_locked_and_another_file_is_never_taken_for_it(tmp_path):
 def test_distant_ploughs_come_along_the_roads_before_they_gather():
     roads = [
         Road("avenue", 1.6, 0, ((0, 0), (300, 0)), 2.0, 9.0),
-        Road("square", 3.2, 1, ((300, -20), (300, 20)), 4.0, 15.0),
+        Road("square", 3.2, 1, ((300, -20), (300, 400)), 4.0, 15.0),
     ]
     play = Play(RoadNetwork(FIELD, roads), [(20.0, 0.0, 0.0), (10.0, 0.0, 0.0)]).finish()
-    assert [job.name for job in play.jobs[:3]] == ["goes to square"] * 2 + ["square"]
+    assert play.jobs[0].name == "goes to square"
+    for job in (job for job in play.jobs if len(job.members) > 1 and job.name == "square"):
+        assert fence_polygon(job.area).bounds[0] > 200
     assert [stage.lowered for stage in play.jobs[0].stages[:-1]] == [False]
     assert summary_of(play.centre).completed
 

@@ -8,9 +8,12 @@ from msgspec.structs import replace
 
 from agent.geometry.fence import fence_polygon
 from agent.geometry.geodesy import convergence, to_wgs84
+from agent.pilot.jobs.sweep.alignment import Lineup, axis_of, end_distance
+from agent.pilot.safety.job_validation import check_sweep_job
 from agent.schema.jobs import Progress
 from agent.schema.status import FaultReport, JobReport, LearntReport, PoseReport, Status
 from agent.schema.sweep import Sweep, SweepReport, Swept
+from agent.schema.sweep_messages import VirtualLeaderState
 from agent.schema.vehicles import VehicleSpec
 from profiles.loader import load_profile
 from tools.fleet.centre.commands import handle_command
@@ -37,6 +40,11 @@ class Toy:
     @property
     def outline(self):
         return Plough(self.name, self.build, self.place, self.heading).outline
+
+    @property
+    def swept(self):
+        axis = axis_of(self.job, len(self.job.stages) - 1)
+        return tuple(Swept(*each) for each in axis.lowered_stretches(0, self.along)) if axis else ()
 
     def start(self, job):
         assert self.mode == "idle"
@@ -71,16 +79,21 @@ class Toy:
             self.place, self.heading = complex(stage.east, stage.north), stage.heading
             self.mode, self.finished = "idle", True
             return
-        line, slots = (
-            RoadLine.through(stage.axis),
-            {each.name: each.slot for each in self.job.members},
-        )
-        slot, end = slots[self.name], line.length + max(each.behind_m for each in slots.values())
-        leader = min(self.job.speed_m_s * (self.age_s - LINING_UP_S), end)
-        before, self.along = self.along, float(np.clip(leader - slot.behind_m, 0, line.length))
-        self.strips.append(line.strip(before, self.along, slot.left_m, self.build.blade_width_m))
-        axle = leader - slot.behind_m - self.build.blade_ahead_m
-        self.place = line.place(axle, slot.left_m)
+        job = self.job
+        names, axis = [each.name for each in job.members], axis_of(job, len(job.stages) - 1)
+        lineup = Lineup.of(job, VirtualLeaderState(axis.first, tuple(range(len(names)))))
+        me, line = names.index(self.name), RoadLine(axis.line.points[1:-1])
+        end = end_distance(job, axis, lineup)
+        leader = min(job.speed_m_s * (self.age_s - LINING_UP_S), end)
+        blade = leader - lineup.lags[me]
+        before, self.along = self.along, float(np.clip(blade, 0, line.length))
+        if self.along > before + 0.02:
+            knots = np.array([0.0, *axis.ends])
+            lefts = np.array([axis.left_m(me, each) for each in knots])
+            lane = line.tapered(before, self.along, knots, lefts)
+            self.strips.append(lane.strip_along(self.build.blade_width_m))
+        axle = blade - self.build.blade_ahead_m
+        self.place = line.place(axle, axis.left_m(me, blade))
         self.heading = float(np.angle(line.direction(axle)))
         if leader == end:
             self.mode, self.finished = "idle", True
@@ -110,7 +123,7 @@ class Toy:
                 along_m=self.along,
                 host="",
                 crew=(),
-                swept=(Swept(stages - 1, 0.0, self.along),) * bool(self.along),
+                swept=self.swept,
                 stalled_s=self.stalled_s * (self.stalled_s >= 15),
                 stall="Snowed in.",
                 solves=100,
@@ -138,7 +151,7 @@ class Toy:
 class Play:
     """Checks at every order that no two teams, and no team and bystander, share any ground."""
 
-    def __init__(self, network, poses, builds=None):
+    def __init__(self, network, poses, builds=None, **settings):
         builds = builds or [PLOUGH] * len(poses)
         poses = [
             pose if isinstance(pose, tuple) else msgspec.structs.astuple(pose) for pose in poses
@@ -149,7 +162,7 @@ class Play:
         }
         ledger = new_ledger(network.origin, "test")
         ledger.robots = {name: RobotRecord(build=toy.build) for name, toy in self.toys.items()}
-        self.network, self.centre = network, Dispatcher(network, ledger, SweepSettings())
+        self.network, self.centre = network, Dispatcher(network, ledger, SweepSettings(**settings))
         self.now, self.jobs, self.notices = 0.0, [], []
         self.centre.fleet.update(self.reports())
 
@@ -203,6 +216,7 @@ class Play:
         match order:
             case Dispatch(job, halts):
                 job = msgspec.json.decode(msgspec.json.encode(job), type=type(job))
+                check_sweep_job(job)
                 area = buffered(fence_polygon(job.area), -0.01)
                 assert self.network.ground.covers(area)
                 for toy in self.toys.values():

@@ -8,10 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from agent.schema.vehicles import SweepSlot
 from profiles.errors import UserError
 from tests.tools.fleet.centre.toys import PLOUGH
 from tools.planning.allocation.allocator import Allocator
-from tools.planning.allocation.echelon import check_fleet, echelon, effective_width, team_size
+from tools.planning.allocation.echelon import (
+    blade_offsets,
+    check_fleet,
+    compact_rows,
+    effective_width,
+    outward_rows,
+    team_size,
+)
 from tools.planning.allocation.geometry import RoadLine, overlap
 from tools.planning.allocation.network import Road, RoadNetwork
 from tools.planning.allocation.records import AllocationState, Plough
@@ -25,13 +33,15 @@ def allocate(network, poses, **scene):
     return allocator.allocate(AllocationState(ploughs=tuple(ploughs), **scene))
 
 
+@pytest.mark.parametrize("rows", [compact_rows, outward_rows])
 @given(st.lists(st.floats(1.0, 4.0), min_size=1, max_size=8), st.floats(0.1, 1.0))
-def test_a_team_spans_its_road_with_overlap_and_nobody_touches(blades, share):
+def test_a_team_spans_its_road_with_overlap_and_nobody_touches(rows, blades, share):
     builds = [replace(PLOUGH, blade_width_m=each, half_width_m=each / 2) for each in blades]
     width = share * sum(effective_width(each, 0.4) for each in builds)
     team = builds[: team_size(width, builds, 0.4)]
     assert sum(effective_width(each, 0.4) for each in team[:-1]) < width
-    placed = list(zip(echelon(width, team, 0.4), team, strict=True))
+    lefts = blade_offsets(width, team, 0.4)
+    placed = list(zip(map(SweepSlot, rows(lefts[None], team), lefts), team, strict=True))
     across = np.linspace(-width / 2 + 0.021, width / 2 - 0.021, 200)
     reached = [
         abs(across - slot.left_m) <= effective_width(b, 0.4) / 2 + 1e-9 for slot, b in placed
@@ -52,12 +62,11 @@ def test_a_place_beside_a_line_is_found_again(along, left):
 
 
 def test_a_fleet_that_cannot_do_the_work_is_told_why():
-    network = AIRPORT.network
-    check_fleet(network, dict.fromkeys("abc", PLOUGH), 0.4)
-    with pytest.raises(UserError, match=r"'main runway' is 4.8 m wide, but 2 ploughs .* 3.2 m"):
-        check_fleet(network, dict.fromkeys("ab", PLOUGH), 0.4)
+    check_fleet({"a": PLOUGH}, 0.4)
+    with pytest.raises(UserError, match="more than half of a's 2 m blade"):
+        check_fleet({"a": PLOUGH}, 1.1)
     with pytest.raises(UserError, match="a has no blade"):
-        check_fleet(network, {"a": replace(PLOUGH, blade_width_m=0)}, 0.4)
+        check_fleet({"a": replace(PLOUGH, blade_width_m=0)}, 0.4)
 
 
 def test_teams_get_ground_of_their_own_and_always_the_same():
