@@ -96,6 +96,7 @@ def test_a_stop_waits_for_no_dead_robot_and_is_repeated_until_acknowledged(site,
     late = site.daemon()
     site.robot_when(lambda robot: not robot["stop"])
     assert "Stop" in kinds(late)
+    site.robot_when(lambda robot: robot["name"] == f"r1 ({absent})")  # both are called r1
 
 
 def test_ending_the_map_with_a_stop_unacknowledged_is_loud(site):

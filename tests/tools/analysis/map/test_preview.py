@@ -58,6 +58,7 @@ def test_the_duration_of_a_path_is_what_the_simulator_takes(aroco, tmp_path):
     assert job_duration_s(job, aroco) == pytest.approx(driven_s, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_field_is_planned_as_by_the_verb_and_its_plans_give_the_same_figures(preview, aroco):
     outline = preview({"plot.geojson": field_geojson()})
     assert (outline.kind, outline.jobs, len(outline.outline.fence)) == ("field", [], 1)

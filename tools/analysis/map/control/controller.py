@@ -28,7 +28,9 @@ class MapController:
 
     def __init__(self, source: LiveSource, keys: Path | None = None) -> None:
         self.frame = source.frame
-        self._robots = {live.label: RobotControl(live, keys) for live in source.robots}
+        self._robots = {
+            live.label: RobotControl(live, source.robots, keys) for live in source.robots
+        }
         self._beat_tickets, self._order_tickets = Tickets(), Tickets()
         self._serials = itertools.count()
         self._lock = threading.Lock()  # never held while waiting, since a stop takes it

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from tools.client import KeyRefusedError, OutcomeUnknownError, RefusedError, Rob
 
 APPROACH_ADVICE = "--approach"  # in a robot's refusal, where that would help
 SKIPS_WORK = "LEAVES OUT"  # in the answer of a robot that joins its path further on
+GOOD_NEWS_S = 15.0  # for which it is shown that an order was obeyed
 LATE = "The order came late or twice, or a stop overtook it, so it was not sent. Give it again."
 
 
@@ -51,12 +52,12 @@ class _Observed(NamedTuple):
 
 
 class RobotControl:
-    def __init__(self, live: LiveRobot, keys: Path | None) -> None:
-        self.label, self.live = live.label, live
+    def __init__(self, live: LiveRobot, fleet: Sequence[LiveRobot], keys: Path | None) -> None:
+        self.label, self.live, self._fleet = live.label, live, fleet
         self._keys = keys
         self._observed: _Observed | None = None
         self._problem = ""
-        self._answer: CardNote | None = None
+        self._answer: tuple[CardNote | None, float] = None, inf  # and until when it is shown
         self._approach_in = ""  # the situation in which the robot advised an approach
         self._ordering = threading.Lock()
         self.stops = StopSender(self.connect(), self.report)
@@ -65,7 +66,12 @@ class RobotControl:
 
     @property
     def name(self) -> str:
-        return plain(self._observed.status.name if self._observed else self.label)
+        """With its --robot if another has the same, so that a question names only one."""
+        if (reply := self.live.latest[1]) is None:
+            return plain(self.label)
+        name, replies = reply.status.name, (each.latest[1] for each in self._fleet)
+        shared = sum(each.status.name == name for each in replies if each) > 1
+        return plain(f"{name} ({self.label})" if shared else name)
 
     def connect(self) -> Robot:
         return Robot(self.label, keys=self._keys)
@@ -85,7 +91,8 @@ class RobotControl:
         return ""
 
     def report(self, level: Level, text: str) -> None:
-        self._answer = CardNote(level, plain(f"{time.strftime('%H:%M:%S')} {text}"))
+        until = time.monotonic() + GOOD_NEWS_S if level == "info" else inf
+        self._answer = CardNote(level, plain(f"{time.strftime('%H:%M:%S')} {text}")), until
 
     def view(self) -> RobotControlView:
         observed, profile, shape = self._fresh(), self.live.profile, self.live.shape
@@ -101,7 +108,7 @@ class RobotControl:
             machine=machine,
             busy=self._ordering.locked(),
             stop=self.stops.view(),  # before the answer, which is there once this has gone
-            answer=self._answer,
+            answer=self._answer[0] if time.monotonic() < self._answer[1] else None,
             asks_approach=bool(situation and situation.key == self._approach_in),
             heartbeat=self.heartbeats.view(),
         )
