@@ -18,6 +18,7 @@ from agent.link.peer_addresses import peer_addresses
 from agent.link.peers import PeerLinks
 from agent.link.server import OperatorServer
 from agent.pilot.pilot import Pilot
+from agent.pilot.safety.geofence import prepare_tables
 from agent.pilot.safety.job_validation import check_job
 from agent.runtime.daemon import LOG_FOLDER, Daemon
 from agent.runtime.recording.recorder import Recorder
@@ -57,6 +58,7 @@ def run_daemon(
         links = PeerLinks(server.authenticator, server.endpoint, name, addresses)
         sources = {address.identity for address in addresses}
         pilot, notifier = Pilot(profile, name), SystemdNotifier.from_environment()
+        prepare_tables(profile)
         recorder = Recorder(state_folder / LOG_FOLDER, pilot, log_budget_mb)
         uplink = Uplink(profile, os.environ, lambda news: log.info("receiver", message=news))
         daemon = Daemon(

@@ -139,6 +139,12 @@ def _radii(profile: Profile, direction: int) -> tuple[list[float], list[float]]:
     return speeds, radii
 
 
+def prepare_tables(profile: Profile) -> None:
+    """Work out the reachable sets now, which would else slow the first fenced tick each way."""
+    for direction in (1, -1):
+        _radii(profile, direction)
+
+
 def _reach_m(direction: int, speed: float, allowance: Allowance, profile: Profile) -> float:
     """Return the distance from the rear axle beyond which no fence matters, up to this speed."""
     speeds, radii = _radii(profile, direction)
