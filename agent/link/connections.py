@@ -39,6 +39,7 @@ class ConnectionLimiter:
         """Prune until cancelled: many times a second, but only while there is a connection."""
         loop, descriptor = asyncio.get_running_loop(), self._events.fileno()
         failure: asyncio.Future[None] = loop.create_future()
+        timer: asyncio.TimerHandle
 
         def wake() -> None:
             nonlocal timer
