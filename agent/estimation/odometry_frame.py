@@ -60,6 +60,14 @@ class OdometryFrame(Struct):
         self.pose, self.speed, self.driven_m = pose, estimate.speed, self.driven_m + abs(travel)
         return not lost
 
+    def pose_at(self, time: float) -> tuple[float, float, float, float]:
+        """Return east, north, up and yaw, interpolated. Before or after all poses, the nearest."""
+        after = bisect_right(self.poses, time, key=lambda pose: pose[0])
+        early, late = self.poses[max(after - 1, 0)], self.poses[min(after, len(self.poses) - 1)]
+        share = (time - early[0]) / (late[0] - early[0]) if late[0] > early[0] else 0.0
+        _, east, north, up, yaw = [a + share * (b - a) for a, b in zip(early, late, strict=True)]
+        return east, north, up, yaw
+
     def tilt_at(self, time: float) -> tuple[float, float]:
         if not self.tilts:
             return 0.0, 0.0

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from agent.geometry.arrays import Array
 from agent.geometry.boxes import Points
 from agent.perception.free_space import CHILD_HEIGHT_M, UNDER_TOP_M, VirtualScan
+from agent.perception.ground_segmentation import inclinations
 from agent.perception.obstacles import Flags
 from drivers.lidar.beams import Beams
 from drivers.lidar.scan import RING_STEP
@@ -44,11 +45,12 @@ def load_ndimage() -> ModuleType:
 
 def grid_cells(points: Points, middle: complex) -> Indices:
     """Return each point's cell in a square grid round `middle`, whose rim holds all beyond."""
-    cells = [
-        (np.floor(along / LINK_M) - (centre // LINK_M - GRID_CELLS // 2)).clip(0, GRID_CELLS - 1)
+    row, column = (
+        np.floor(along / LINK_M) - (centre // LINK_M - GRID_CELLS // 2)
         for along, centre in ((points.real, middle.real), (points.imag, middle.imag))
-    ]
-    return np.asarray((cells[0] * GRID_CELLS + cells[1]).astype(np.int64))
+    )
+    row, column = (np.minimum(np.maximum(each, 0.0), GRID_CELLS - 1.0) for each in (row, column))
+    return np.asarray((row * GRID_CELLS + column).astype(np.int64))
 
 
 def largest_by_label(values: Array, labels: Indices, count: int) -> Array:
@@ -65,7 +67,7 @@ def find_clusters(
     geometry, ranges = beams.geometry, beams.ranges[which]
     cells, taken = grid_cells(points, complex(view.east, view.north)), np.zeros(GRID_CELLS**2, bool)
     taken[cells] = True
-    first, end = cells.min() // GRID_CELLS, cells.max() // GRID_CELLS + 1
+    first, end = cells[cells.argmin()] // GRID_CELLS, cells[cells.argmax()] // GRID_CELLS + 1
     grid, count = load_ndimage().label(taken.reshape(GRID_CELLS, -1)[first:end], _TOUCHING)
     labels = grid.ravel()[cells - first * GRID_CELLS].astype(np.int64) - 1
     returns, widths = np.bincount(labels, minlength=count), ranges * geometry.column_width
@@ -75,8 +77,7 @@ def find_clusters(
         seen_over = np.zeros(count, dtype=bool)
     else:
         real = np.bincount(labels, widths * ranges * RING_STEP, count) >= MIN_AREA_M2
-        tops, (ahead, left, up) = largest_by_label(heights, labels, count), geometry.directions
-        slopes = up[which] / np.hypot(ahead[which], left[which])
+        tops, slopes = largest_by_label(heights, labels, count), inclinations(geometry)[1][which]
         may_be_tall = slopes + RING_STEP / 2 > view.highest_slope(points)
         may_be_tall |= heights + ranges * RING_STEP > LOW_M
         seen_over = np.bincount(labels, may_be_tall, count) == 0
@@ -85,7 +86,7 @@ def find_clusters(
     centres: Points = np.asarray(sums / np.maximum(returns, 1), dtype=np.complex128)
     radii = largest_by_label(np.abs(points - centres[labels]), labels, count)
     kept, strong = real[labels], returns >= STRONG_RETURNS
-    labels = (np.cumsum(real) - 1)[labels[kept]]
+    labels = (real.cumsum() - 1)[labels[kept]]
     return Clusters(
         points[kept], labels, centres[real], radii[real], tops[real], seen_over[real], strong[real]
     )

@@ -2,12 +2,13 @@
 
 from cmath import rect
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from math import cos, inf, sin
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
+from numpy.typing import NDArray
 
 from agent.estimation.estimate import Estimate
 from agent.estimation.odometry_frame import OdometryFrame
@@ -40,7 +41,8 @@ from agent.perception.obstacles import (
 )
 from agent.perception.scanner_health import scan_problem
 from agent.perception.tracking import IN_VIEW_S, MOTION_WINDOW_S, Track
-from drivers.lidar.beams import Beams, scan_beams
+from agent.schema.right_of_way import Outline
+from drivers.lidar.beams import BeamGeometry, Beams, scan_beams
 from drivers.readings import AnyScan, Reading, scanner_channel
 from profiles.devices import Scanner
 from profiles.schema import Profile
@@ -63,6 +65,14 @@ class Lane(NamedTuple):
     pose: Pose  # its own, in the plane of the places
     travel: Array
     places: Points  # [across, travel]
+
+
+class _OwnMachine(NamedTuple):
+    """In the body's frame."""
+
+    boxes: Boxes
+    grown: Boxes  # by the margins within which a return is its own
+    radius_m: float  # round the rear axle, that holds those
 
 
 class ScannerState(Struct):
@@ -90,11 +100,7 @@ class ObstacleDetector(Struct):
             self.memory = ObstacleMemory(last_id=self.memory.last_id)
         turn, shift = self._to_plane(pose)
         outline, (here, yaw) = outline_of(profile), self._pose_now()
-        own = place_outline(outline, np.zeros(1, complex), np.zeros(1), np.array([estimate.hitch]))
-        margins = np.array([[TOWED_MARGIN_M if p.towed else OWN_MARGIN_M] for p in outline.parts])
-        grown = own._replace(
-            half_length=own.half_length + margins, half_width=own.half_width + margins
-        )
+        own = _own_machine(outline, estimate.hitch)
         for index, scanner in profile.fitted_scanners.items():
             state = self.scanners.setdefault(index, ScannerState())
             scans = [r for r in readings if isinstance(r, AnyScan) and r.scanner == index]
@@ -103,10 +109,10 @@ class ObstacleDetector(Struct):
                 if beams and now - taken <= SCAN_TIMEOUT_S:
                     boxes = peers(taken)
                     boxes = boxes and boxes.moved(1 / turn, -shift / turn)
-                    self._add_scan(beams, taken, state, scanner, grown, boxes, profile)
+                    self._add_scan(beams, taken, state, scanner, own, boxes, profile)
         if self.memory.table.size:
             # It has been driven over these, so they were no obstacle.
-            under = own.moved(rect(1.0, yaw), here).contain(self.memory.points)
+            under = own.boxes.moved(rect(1.0, yaw), here).contain(self.memory.points)
             self.memory.forget(under & (self.memory.table[MOVED] == 0))
         self.memory.expire(now, here, outline_radius_m(outline) + MEMORY_RANGE_M)
 
@@ -207,46 +213,70 @@ class ObstacleDetector(Struct):
         taken: float,
         state: ScannerState,
         scanner: Scanner,
-        own: Boxes,
+        own: _OwnMachine,
         peers: Boxes | None,
         profile: Profile,
     ) -> None:
         ends, hit = beams.points, beams.hit
-        on_machine = hit & own.contain(ends[0] + 1j * ends[1])
+        on_machine = hit & (ends[0] * ends[0] + ends[1] * ends[1] < own.radius_m**2)
+        if len(near := on_machine.nonzero()[0]):
+            on_machine[near] = own.grown.contain(ends[0, near] + 1j * ends[1, near])
         found = segment(beams, ends, hit & ~on_machine, profile.safety.crop_height_m)
         state.heard_at, state.problem = taken, scan_problem(beams, found)
         if state.problem:
             return
         found.standing[found.heights > scanner.headroom_m] = False
-        tilt, geometry = self.frame.tilt_at(taken), beams.geometry
-        axle, yaw = self._poses_at(np.array([taken]))
-        place = complex((axle + _from_above(geometry.origins[:, :1], *tilt) * np.exp(1j * yaw))[0])
-        level = _from_above(geometry.directions, *tilt)
-        view = VirtualScan.of_scan(beams, found, on_machine, level, taken, (place, float(yaw[0])))
+        levelling, (east, north, _, yaw) = (
+            _levelling(*self.frame.tilt_at(taken)),
+            self.frame.pose_at(taken),
+        )
+        mounted = complex(*(levelling @ beams.geometry.origins[:, 0]).tolist())
+        place = complex(east, north) + mounted * rect(1.0, yaw)
+        level = levelling.astype(np.float32) @ _single_directions(beams.geometry)
+        view = VirtualScan.of_scan(beams, found, on_machine, level, taken, (place, yaw))
         state.views = [*(v for v in state.views if 0 < taken - v.time < MOTION_WINDOW_S), view]
 
-        which = np.flatnonzero(found.standing & (beams.ranges < MAX_RANGE_M))
-        if not (len(which) or self.memory.table.size):
-            return
-        axle, yaw = self._poses_at(beams.times[which])
-        points = axle + _from_above(ends[:, which], *tilt) * np.exp(1j * yaw)
-        if peers:
-            strange = ~peers.contain(points)
-            which, points = which[strange], points[strange]
+        which, clusters = (found.standing & (beams.ranges < MAX_RANGE_M)).nonzero()[0], None
+        if len(which):
+            ahead, left = levelling @ ends.take(which, axis=1)
+            points = self._placed(ahead + 1j * left, beams.times[which])
+            if peers:
+                strange = ~peers.contain(points)
+                which, points = which[strange], points[strange]
+            if len(which):
+                clusters = find_clusters(beams, which, points, found.heights[which], view)
+        if peers and self.memory.table.size:
             self.memory.forget(peers.contain(self.memory.points))
-        heights = found.heights[which]
-        clusters = find_clusters(beams, which, points, heights, view) if len(which) else None
-        self.memory.add_scan(clusters, state.views)
+        if clusters or self.memory.table.size:
+            self.memory.add_scan(clusters, state.views)
 
-    def _poses_at(self, times: Array) -> tuple[Points, Array]:
+    def _placed(self, level: Points, times: Array) -> Points:
+        """Return in the odometry frame what lay ahead and left of the machine at these times."""
         known, east, north, _, yaw = np.array(self.frame.poses).T
-        return np.interp(times, known, east + 1j * north), np.interp(times, known, yaw)
+        axle = np.interp(times, known, east + 1j * north)
+        return np.asarray(axle + level * np.exp(1j * np.interp(times, known, yaw)))
 
 
-def _from_above(vectors: Array, roll: float, pitch: float) -> Points:
-    """Return the level part, ahead and left, of vectors of the body."""
-    ahead = np.array([cos(pitch), sin(pitch) * sin(roll), sin(pitch) * cos(roll)]) @ vectors
-    return np.asarray(ahead + 1j * (cos(roll) * vectors[1] - sin(roll) * vectors[2]))
+@lru_cache(maxsize=8)
+def _own_machine(outline: Outline, hitch: float) -> _OwnMachine:
+    boxes = place_outline(outline, np.zeros(1, complex), np.zeros(1), np.array([hitch]))
+    margins = np.array([[TOWED_MARGIN_M if p.towed else OWN_MARGIN_M] for p in outline.parts])
+    grown = boxes._replace(
+        half_length=boxes.half_length + margins, half_width=boxes.half_width + margins
+    )
+    return _OwnMachine(boxes, grown, outline_radius_m(outline) + 2 * float(margins.max()))
+
+
+@lru_cache(maxsize=8)
+def _single_directions(geometry: BeamGeometry) -> NDArray[np.float32]:
+    """Return them in single precision, which is enough for a bearing and twice as fast."""
+    return geometry.directions.astype(np.float32)
+
+
+def _levelling(roll: float, pitch: float) -> Array:
+    """Return the matrix that gives the level part, ahead and left, of vectors of the body."""
+    ahead = cos(pitch), sin(pitch) * sin(roll), sin(pitch) * cos(roll)
+    return np.array([ahead, (0.0, cos(roll), -sin(roll))])
 
 
 def _hypotheses(track: Track, now: float, turn: complex, shift: complex) -> Hypotheses | None:

@@ -2,7 +2,7 @@
 
 from cmath import rect
 from functools import lru_cache
-from math import pi, tau
+from math import tau
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array
 from agent.geometry.boxes import Points
-from agent.perception.ground_segmentation import MIN_HEIGHT_M, Segmentation
+from agent.perception.ground_segmentation import MIN_HEIGHT_M, Segmentation, inclinations
 from agent.perception.obstacles import Flags
 from agent.perception.scanner_health import covered_strips
 from drivers.lidar.beams import BeamGeometry, Beams
@@ -27,6 +27,7 @@ UNDER_TOP_M = 0.1  # at which it must pass, under the top of what stood there
 PLANAR_GROUND_GAP_M = 0.7  # before the line where one ring meets the ground: a person blends in
 _NO_BEAM = 1e3  # in place of a slope or a distance
 _ROUNDING_M = 0.005
+_AROUND = np.arange(-SIGHT_BEARINGS, SIGHT_BEARINGS + 1) + np.array([[BEARINGS // 2], [0]])
 
 
 class VirtualScan(Struct):
@@ -39,7 +40,7 @@ class VirtualScan(Struct):
     height_m: float
     empty_m: Array  # as far as a child would have been found, and nothing was
     watched_m: Array  # the same, were nothing standing there
-    shaded_m: Array  # beyond which a covered strip of the window could hide a child
+    shaded_m: Array  # beyond which a covered strip of the window could hide a child; or empty
     lowest: Array  # the slopes of the beams, to the plane of the wheels
     highest: Array
     sight_m: tuple[float, float]  # what is watched straight ahead, and straight behind
@@ -50,28 +51,30 @@ class VirtualScan(Struct):
         beams: Beams,
         found: Segmentation,
         own: Flags,
-        level: Points,
+        level: NDArray[np.floating],
         time: float,
         pose: tuple[complex, float],
     ) -> Self:
-        """`own` beams end on the machine. `level` holds the beams' directions, seen from above."""
-        (run, slopes), height_m = _inclinations(beams.geometry), beams.geometry.origins[2, 0]
-        bearings = _bearing_index(np.arctan2(level.imag, level.real))
-        reach, lowest, highest = np.full((3, BEARINGS), [[0.0], [_NO_BEAM], [-_NO_BEAM]])
-        np.maximum.at(reach, bearings, _useful_reach(beams, found, beams.ranges * run))
-        shaded = _shaded(beams, bearings)
-        reach = np.minimum(reach, shaded)
+        """`own` beams end on the machine. `level` [2, beam] are their directions, from above."""
+        slopes, height_m = inclinations(beams.geometry)[1], beams.geometry.origins[2, 0]
+        bearings = _bearing_index(np.arctan2(level[1], level[0]))
+        reach = np.zeros(BEARINGS)
+        lowest, highest = reach + _NO_BEAM, reach - _NO_BEAM
+        np.maximum.at(reach, bearings, _useful_reach(beams, found))
+        if (shaded := _shaded(beams, bearings)).size:
+            reach = np.minimum(reach, shaded)
         np.minimum.at(lowest, bearings, np.where(own, _NO_BEAM, slopes))
         np.maximum.at(highest, bearings, slopes)
-        around = np.arange(-SIGHT_BEARINGS, SIGHT_BEARINGS + 1)
         # What one ring takes for ground may be people, so nearly the nearest of that counts.
         rank = 1 if beams.geometry.rings == 1 else SIGHT_BEARINGS
-        sight = np.sort(reach[[around + BEARINGS // 2, around]])[:, rank]
-        if beams.geometry.rings > 1 and found.min_height_m > MIN_HEIGHT_M:
-            sight *= CROP_SIGHT_SHARE
-        standing, empty = np.flatnonzero(found.standing), reach.copy()
-        np.minimum.at(empty, bearings[standing], beams.ranges[standing] * np.abs(level[standing]))
-        (place, yaw), sight_m = pose, (float(sight[0]), float(sight[1]))
+        in_crop = beams.geometry.rings > 1 and found.min_height_m > MIN_HEIGHT_M
+        share = CROP_SIGHT_SHARE if in_crop else 1.0
+        sight = [share * sorted(way)[rank] for way in reach[_AROUND].tolist()]
+        empty = reach.copy()
+        if len(standing := found.standing.nonzero()[0]):
+            runs = np.hypot(*level.take(standing, axis=1))
+            np.minimum.at(empty, bearings[standing], beams.ranges[standing] * runs)
+        (place, yaw), sight_m = pose, (sight[0], sight[1])
         return cls(
             time,
             place.real,
@@ -105,7 +108,7 @@ class VirtualScan(Struct):
 
     @property
     def has_shade(self) -> bool:
-        return bool(self.shaded_m.min() < _NO_BEAM)
+        return bool(self.shaded_m.size)
 
     def is_shaded(self, places: Points) -> Flags:
         """Return which places are in view, but could hold someone who is not found."""
@@ -119,38 +122,30 @@ class VirtualScan(Struct):
     def _polar(self, places: Points, spread: int) -> tuple[Array, NDArray[np.int64]]:
         seen = (places - complex(self.east, self.north)) * rect(1.0, -self.yaw)
         around = np.arange(-spread, spread + 1)[:, None]
-        return np.abs(seen), (_bearing_index(np.angle(seen)) + around) % BEARINGS
+        return np.abs(seen), (_bearing_index(np.arctan2(seen.imag, seen.real)) + around) % BEARINGS
 
 
-def _bearing_index(angles: Array) -> NDArray[np.int64]:
+def _bearing_index(angles: NDArray[np.floating]) -> NDArray[np.int64]:
     """Return 0 for straight behind, and half of BEARINGS for straight ahead."""
-    index = ((angles + pi) * (BEARINGS / tau) + 0.5).astype(np.int64)
+    index = (angles * (BEARINGS / tau) + (BEARINGS + 1) / 2).astype(np.int64)
     index[index == BEARINGS] = 0
     return index
 
 
 def _shaded(beams: Beams, bearings: NDArray[np.int64]) -> Array:
     """Return `shaded_m`. A child must show beside a covered strip to be found."""
-    shaded = np.full(BEARINGS, _NO_BEAM)
-    if (strips := covered_strips(beams)) is not None:
-        covered = np.flatnonzero(strips)
-        needed = strips[covered] + MIN_COLUMNS * beams.geometry.column_width
-        np.minimum.at(shaded, bearings[covered], CHILD_WIDTH_M / needed)
+    if (strips := covered_strips(beams)) is None:
+        return np.zeros(0)
+    shaded, covered = np.full(BEARINGS, _NO_BEAM), np.flatnonzero(strips)
+    needed = strips[covered] + MIN_COLUMNS * beams.geometry.column_width
+    np.minimum.at(shaded, bearings[covered], CHILD_WIDTH_M / needed)
     return shaded
-
-
-@lru_cache(maxsize=8)
-def _inclinations(geometry: BeamGeometry) -> tuple[Array, Array]:
-    """Return the level share of each beam's length, and its slope."""
-    ahead, left, up = geometry.directions
-    run = np.maximum(np.sqrt(ahead * ahead + left * left), 1 / _NO_BEAM)
-    return run, up / run
 
 
 @lru_cache(maxsize=8)
 def _level_reach(geometry: BeamGeometry, least_m: float) -> tuple[Array, float]:
     """Return `_useful_reach` over level ground, and the furthest that a child is resolved."""
-    slopes = _inclinations(geometry)[1]
+    slopes = inclinations(geometry)[1]
     height_m, top_m = geometry.origins[2, 0], max(CHILD_HEIGHT_M, least_m + MIN_SHOWING_M)
     resolved_m = min(CHILD_WIDTH_M / (MIN_COLUMNS * geometry.column_width), geometry.max_range_m)
     room_m = np.where(slopes < 0, height_m - least_m, top_m - height_m)
@@ -160,13 +155,13 @@ def _level_reach(geometry: BeamGeometry, least_m: float) -> tuple[Array, float]:
     return reach, resolved_m
 
 
-def _useful_reach(beams: Beams, found: Segmentation, distances: Array) -> Array:
+def _useful_reach(beams: Beams, found: Segmentation) -> Array:
     """Return the furthest that each beam would have met a child, above the ground and the crop."""
-    geometry, least_m = beams.geometry, found.min_height_m
+    geometry, least_m, distances = beams.geometry, found.min_height_m, found.distances
     (reach, resolved_m), height_m = _level_reach(geometry, least_m), geometry.origins[2, 0]
     if geometry.rings == 1:
         landing = np.minimum(distances - PLANAR_GROUND_GAP_M, reach)
     else:  # it comes down evenly from the scanner to where it landed
         landing = distances * (height_m - least_m) / np.fmax(height_m - found.heights, UNDER_TOP_M)
-    stopped = np.where(beams.hit & ~found.standing, np.minimum(distances, reach), reach)
+    stopped = np.where(found.hit & ~found.standing, np.minimum(distances, reach), reach)
     return np.asarray(np.where(found.ground, np.minimum(landing, resolved_m), stopped))

@@ -5,14 +5,16 @@ slope with it (Himmelsbach et al. 2010). All is in the body frame, and only chan
 so neither a hillside nor the machine's pitching needs the IMU.
 """
 
+from functools import lru_cache
 from math import radians, tan
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.geometry.arrays import Array
 from agent.perception.obstacles import Flags
-from drivers.lidar.beams import Beams
+from drivers.lidar.beams import BeamGeometry, Beams
 
 MIN_HEIGHT_M = 0.3  # what is lower may be a clod, a kerb or the side of a rut
 ABOVE_CROP_M = 0.25  # by which a thing must stand out of the crop: the wheels may be in ruts
@@ -26,6 +28,7 @@ LEANING_M, DENSE_RANGE_M = 0.3, 4.0
 # Where columns are this far apart, a leg may give one return. The other is then within a stride.
 LEG_WIDTH_M, STRIDE_M, STRIDE_COLUMNS = 0.05, 0.4, 3
 
+MIN_LEVEL_SHARE = 1e-3  # of a beam's length, so that a plumb one has a slope
 FACE_SLOPE = tan(radians(50))  # between two rings: steeper is no ground
 MAX_RISE, MAX_FALL = tan(radians(25)), tan(radians(14))  # of the ground, beyond its last slope
 ROUGHNESS_M = 0.08
@@ -51,22 +54,32 @@ class Segmentation(NamedTuple):
     stray: Flags  # a return with none like it beside it
     heights: Array  # above the ground
     min_height_m: float
+    hit: Flags  # anything at all, the machine included
+    distances: Array  # of its end from the scanner, in the plane of the wheels
+
+
+@lru_cache(maxsize=8)
+def inclinations(geometry: BeamGeometry) -> tuple[Array, Array]:
+    """Return the level share of each beam's length, and its slope."""
+    ahead, left, up = geometry.directions
+    run = np.maximum(np.sqrt(ahead * ahead + left * left), MIN_LEVEL_SHARE)
+    return run, up / run
 
 
 def segment(beams: Beams, points: Array, foreign: Flags, crop_m: float) -> Segmentation:
     """Classify a scan. `points` are its ends, and `foreign` the returns not of the machine."""
     shape = beams.geometry.rings, beams.geometry.columns
-    ranges = np.where(beams.hit, beams.ranges, np.nan).reshape(shape)
-    likeness = _likeness(ranges)
+    hit, distances = beams.hit, beams.ranges * inclinations(beams.geometry)[0]
+    ranges = np.where(hit, beams.ranges, np.nan)
+    likeness = _likeness(ranges, shape[1])
     neighbours = _count_neighbours(likeness, SURFACE_M + SURFACE_SHARE * ranges)
     stray = foreign & (_count_neighbours(likeness, COHERENT_M + COHERENT_SHARE * ranges) == 0)
-    distances = np.hypot(*(points[:2] - beams.geometry.origins[:2]))
     if shape[0] == 1:
         heights, least_m = points[2], max(PLANAR_MIN_HEIGHT_M, crop_m)
         gentle = foreign & (heights - crop_m < PLANAR_GROUND_SLOPE * distances)
         gentle &= (distances > PLANAR_NEAR_M) | (np.abs(points[1]) > PLANAR_LANE_M)
         # Noise in every beam is spread out too, but no ground leaps so from each beam to the next.
-        leaps = likeness[0][0] > LEAP_M + COHERENT_SHARE * ranges[0, 1:]
+        leaps = likeness[1] > LEAP_M + COHERENT_SHARE * ranges[1:]
         gentle[1:-1] &= ~(stray[1:-1] & leaps[1:] & leaps[:-1])
         ground = (heights <= least_m) | _is_spread_out(points, foreign, gentle)
         solid = neighbours >= 1
@@ -75,8 +88,8 @@ def segment(beams: Beams, points: Array, foreign: Flags, crop_m: float) -> Segme
             solid &= in_a_row | (beams.ranges > PLANAR_DENSE_RANGE_M)
     else:
         least_m = max(MIN_HEIGHT_M, crop_m + ABOVE_CROP_M)
-        distances = np.where(foreign & ~stray, distances, np.nan).reshape(shape)
-        heights = _heights_above_ground(distances, points[2].reshape(shape), crop_m).ravel()
+        coherent = np.where(foreign & ~stray, distances, np.nan).reshape(shape)
+        heights = _heights_above_ground(coherent, points[2].reshape(shape), crop_m).ravel()
         ground, solid = heights <= least_m, neighbours >= 2
         if crop_m:
             doubtful = (heights < least_m + LEANING_M) & (beams.ranges < DENSE_RANGE_M)
@@ -84,24 +97,31 @@ def segment(beams: Beams, points: Array, foreign: Flags, crop_m: float) -> Segme
     ground &= foreign
     sparse = foreign & ~ground & (heights > least_m)  # a stray return may have no height
     sparse &= beams.ranges > LEG_WIDTH_M / beams.geometry.column_width
-    if sparse.any():
-        solid |= sparse & _has_other_leg(np.where(sparse.reshape(shape), ranges, np.nan))
-    return Segmentation(foreign & solid & ~ground, ground, stray & ~ground, heights, least_m)
+    if np.count_nonzero(sparse & ~solid):
+        solid |= sparse & _has_other_leg(np.where(sparse, ranges, np.nan).reshape(shape))
+    standing = foreign & solid & ~ground
+    return Segmentation(standing, ground, stray & ~ground, heights, least_m, hit, distances)
 
 
-def _likeness(ranges: Array) -> tuple[Array, Array]:
-    """Return how far each range is from the next, along its ring and along its column."""
-    return np.abs(ranges[:, 1:] - ranges[:, :-1]), np.abs(ranges[1:] - ranges[:-1])
+def _likeness(ranges: Array, columns: int) -> dict[int, Array]:
+    """Return how far each range is from the next along its ring, and along its column.
+
+    The keys are the steps from a beam to those two.
+    """
+    likeness = {1: np.abs(ranges[1:] - ranges[:-1])}
+    if len(ranges) > columns:
+        likeness[1][columns - 1 :: columns] = np.nan  # from the end of one ring to the next
+        likeness[columns] = np.abs(ranges[columns:] - ranges[:-columns])
+    return likeness
 
 
-def _count_neighbours(likeness: tuple[Array, Array], tolerance: Array) -> Array:
-    count = np.zeros(tolerance.shape, dtype=np.int8)
-    beside, above = likeness[0] < tolerance[:, 1:], likeness[1] < tolerance[1:]
-    count[:, 1:] += beside
-    count[:, :-1] += beside
-    count[1:] += above
-    count[:-1] += above
-    return np.asarray(count.ravel())
+def _count_neighbours(likeness: dict[int, Array], tolerance: Array) -> NDArray[np.uint8]:
+    count = np.zeros(len(tolerance), dtype=np.uint8)
+    for step, apart in likeness.items():
+        alike = (apart < tolerance[step:]).view(np.uint8)
+        count[step:] += alike
+        count[:-step] += alike
+    return count
 
 
 def _has_other_leg(ranges: Array) -> Flags:
@@ -121,33 +141,57 @@ def _heights_above_ground(distances: Array, ups: Array, crop_m: float) -> Array:
     moved only as far as it must be.
     """
     steep = ups[1:] - ups[:-1] > FACE_SLOPE * np.abs(distances[1:] - distances[:-1])
-    on_face = np.zeros(ups.shape, dtype=bool)
-    on_face[1:] = steep
-    on_face[:-1] |= steep
+    may_be_ground = distances.copy()  # NaN on a face
+    np.putmask(may_be_ground[1:], steep, np.nan)
+    np.putmask(may_be_ground[:-1], steep, np.nan)
     reached, level, slope = np.zeros((3, ups.shape[1]))
     heights = np.empty(ups.shape)
-    for ring, (distance, up) in enumerate(zip(distances, ups, strict=True)):
-        run = np.maximum(distance - reached, 0.0)
-        expected = level + slope * np.minimum(run, SLOPE_LENGTH_M)
-        height = up - expected
-        rise = np.maximum(height - crop_m, 0.0) + np.minimum(height, 0.0)
-        is_ground = (rise < ROUGHNESS_M + MAX_RISE * run) & (run > 0) & ~on_face[ring]
+    # As arrays, since NumPy would convert each number anew for each ring.
+    zero, crop, length, rough, up_slope, down_slope, steepest, steepest_down = _as_rows(
+        (
+            0,
+            crop_m,
+            SLOPE_LENGTH_M,
+            ROUGHNESS_M,
+            MAX_RISE,
+            -MAX_FALL,
+            MAX_GROUND_SLOPE,
+            -MAX_GROUND_SLOPE,
+        ),
+        ups.shape[1],
+    )
+    for distance, candidate, up, found in zip(distances, may_be_ground, ups, heights, strict=True):
+        run = np.fmax(distance - reached, zero)
+        expected = level + slope * np.minimum(run, length)
+        rise = height = up - expected
+        if crop_m:
+            rise = height - np.minimum(np.maximum(height, zero), crop)
+        is_ground = (rise < rough + up_slope * run) & (candidate > reached)
         # It follows a rut down only a little, or the far side would stand out.
-        change = np.where(is_ground, np.maximum(rise, -MAX_FALL * run), 0.0)
-        np.copyto(level, expected + change, where=is_ground)
-        np.copyto(reached, distance, where=is_ground)
-        slope += change / (np.fmax(run, 0.0) + SLOPE_LENGTH_M)
-        slope = np.minimum(np.maximum(slope, -MAX_GROUND_SLOPE), MAX_GROUND_SLOPE)
-        heights[ring] = height - change
+        change = np.zeros(len(run))
+        np.putmask(change, is_ground, np.maximum(rise, down_slope * run))
+        np.putmask(level, is_ground, expected + change)
+        np.putmask(reached, is_ground, distance)
+        slope = np.minimum(np.maximum(slope + change / (run + length), steepest_down), steepest)
+        np.subtract(height, change, found)
+    np.putmask(heights, np.isnan(distances), np.nan)
     return heights
+
+
+@lru_cache(maxsize=8)
+def _as_rows(values: tuple[float, ...], columns: int) -> list[Array]:
+    return [np.full(columns, float(value)) for value in values]
 
 
 def _is_spread_out(points: Array, hit: Flags, judged: Flags) -> Flags:
     """Return which of the `judged` returns of one ring have others round them, as ground has."""
-    places, spread = (points[0] + 1j * points[1]).astype(np.complex64), np.zeros_like(judged)
+    spread = np.zeros(len(judged), dtype=bool)
+    if not np.count_nonzero(judged):
+        return spread
+    places = (points[0] + 1j * points[1]).astype(np.complex64)
     apart = np.abs(places[judged, None] - places[hit])
     around = (apart > PERSON_WIDTH_M) & (apart < SURROUNDING_M)
-    spread[judged] = np.count_nonzero(around, axis=1) >= MIN_SURROUNDING_RETURNS
+    spread[judged] = np.add.reduce(around, axis=1, dtype=np.int16) >= MIN_SURROUNDING_RETURNS
     # The middle of a short line is near to both its ends.
     beside = (apart < PERSON_WIDTH_M) & spread[hit]
     spread[judged] |= beside.any(axis=1)

@@ -38,7 +38,9 @@ class ObstacleMemory(Struct):
 
     @property
     def points(self) -> Points:
-        return np.asarray(self.table[EAST] + 1j * self.table[NORTH])
+        points = np.empty(self.table.shape[1], dtype=complex)
+        points.real, points.imag = self.table[EAST], self.table[NORTH]
+        return points
 
     @property
     def low(self) -> Flags:
@@ -68,6 +70,9 @@ class ObstacleMemory(Struct):
 
     def expire(self, now: float, here: complex, range_m: float) -> None:
         """Drop what was never confirmed, and what is out of view and beyond `range_m`."""
+        if not self.table.size:
+            self.tracks = []
+            return
         distances, unseen = np.abs(self.points - here), now - self.table[SEEN_AT] > IN_VIEW_S
         gone = unseen & ((self.table[EVIDENCE] < CONFIRMED) | (distances > range_m))
         if len(distances) > MAX_POINTS:
@@ -87,7 +92,7 @@ class ObstacleMemory(Struct):
                 track.velocity, track.lost = (0.0, 0.0), None
 
     def forget(self, which: Flags) -> None:
-        if which.any():
+        if np.count_nonzero(which):
             self.table = self.table.compress(~which, axis=1)
 
     def _merge(self, clusters: Clusters, views: Sequence[VirtualScan]) -> None:
@@ -97,30 +102,30 @@ class ObstacleMemory(Struct):
         seen_over = np.maximum(seen_over, clusters.seen_over)
         matched = associate(self.tracks, clusters, owners.astype(int).tolist(), view.time)
         rows = []
-        for label, centre in enumerate(clusters.centres.tolist()):
+        columns = clusters.centres, clusters.radii, clusters.strong, height, seen_over, evidence
+        for label, row in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
+            centre, radius_m, strong, top_m, over, earlier = row
             track = matched.get(label) or self._begin_track(centre, view.time)
-            track.observe(centre, float(clusters.radii[label]), float(height[label]), views)
-            gained = STRONG_EVIDENCE if clusters.strong[label] else WEAK_EVIDENCE
-            track.evidence = min(max(track.evidence, float(evidence[label])) + gained, CONFIRMED)
-            track.low = bool(seen_over[label] and height[label] < MAX_LOW_M and not track.moved)
-            rows.append((track.evidence, track.moved, 0.0, view.time, track.id))
+            track.observe(centre, radius_m, top_m, views)
+            gained = STRONG_EVIDENCE if strong else WEAK_EVIDENCE
+            track.evidence = min(max(track.evidence, earlier) + gained, CONFIRMED)
+            track.low = bool(over and top_m < MAX_LOW_M and not track.moved)
+            rows.append((top_m, over, track.evidence, track.moved, 0.0, view.time, track.id))
         keys, first = np.unique(_square_keys(clusters.points), return_index=True)
-        points, by_cluster = (
-            clusters.points[first],
-            np.vstack([height, seen_over, np.array(rows).T]),
-        )
-        ranges = np.abs(points - complex(view.east, view.north))
-        new = np.vstack([points.real, points.imag, by_cluster[:, labels[first]], ranges])
+        points, new = clusters.points[first], np.empty((len(self.table), len(first)))
+        new[EAST], new[NORTH] = points.real, points.imag
+        new[HEIGHT:SEEN_FROM] = np.array(rows).T.take(labels[first], axis=1)
+        new[SEEN_FROM] = np.abs(points - complex(view.east, view.north))
         old_keys = _square_keys(self.points)
         replaced = keys.take(keys.searchsorted(old_keys), mode="clip") == old_keys
         for label, track in matched.items():
-            own = self.table[TRACK] == track.id
+            own = (self.table[TRACK] == track.id).nonzero()[0]
             if track.moved:  # it is no longer where it was
-                replaced |= own
+                replaced[own] = True
             elif track.compact:  # what is learnt of its height holds for its older points too
                 self.table[HEIGHT, own] = np.maximum(self.table[HEIGHT, own], height[label])
                 self.table[SEEN_OVER, own] = seen_over[label]
-        self.table = np.hstack([self.table.compress(~replaced, axis=1), new])
+        self.table = np.concatenate([self.table.compress(~replaced, axis=1), new], axis=1)
         for track in matched.values():
             if child := track.take_mistaken_child():
                 self._remember_lost(*child, view.time - IN_VIEW_S)
@@ -137,7 +142,7 @@ class ObstacleMemory(Struct):
         middle, still = complex(view.east, view.north), self.table[MOVED] == 0
         old, cells = grid_cells(self.points[still], middle), grid_cells(clusters.points, middle)
         newest = np.full(GRID_CELLS**2, -1, dtype=np.int16)
-        np.maximum.at(newest, old, np.flatnonzero(still).astype(np.int16))
+        np.maximum.at(newest, old, still.nonzero()[0].astype(np.int16))
         known = newest[cells]
         labels, known = clusters.labels[known >= 0], known[known >= 0]
         return [

@@ -29,7 +29,7 @@ def scan_problem(beams: Beams, found: Segmentation) -> tuple[str, str] | None:
     A level planar scanner in an open field has no returns at all, and nothing is wrong with it.
     """
     must_land, lane, front = _parts_of_view(beams.geometry)
-    on_window = beams.hit & (beams.ranges < WINDOW_M)
+    on_window = found.hit & (beams.ranges < WINDOW_M)
     landed = (beams.ranges >= WINDOW_M) & ~found.stray
     for part, where in ((np.ones(len(lane), dtype=bool), "its"), (lane, "its middle")):
         if _share(on_window, part, 0.0) > MAX_COVERED_SHARE:
@@ -59,9 +59,9 @@ def covered_strips(beams: Beams) -> Array | None:
     """
     geometry = beams.geometry
     covered = beams.ranges.reshape(geometry.rings, -1).max(axis=0) < WINDOW_M
-    if covered.any():
+    if np.count_nonzero(covered):
         covered &= (beams.hit | _parts_of_view(geometry)[0]).reshape(geometry.rings, -1).any(axis=0)
-    if not covered.any():
+    if not np.count_nonzero(covered):
         return None
     strip = np.cumsum(~covered)
     widths = np.bincount(strip, covered)[strip] * covered * geometry.column_width

@@ -7,7 +7,7 @@ that can be seen, it must have gone steadily, and further than a centre wanders.
 
 from cmath import phase, rect
 from collections.abc import Sequence
-from math import hypot
+from math import hypot, sqrt
 
 import numpy as np
 from msgspec import Struct
@@ -137,10 +137,11 @@ class Track(Struct):
 
 def _steady_motion(samples: list[tuple[float, float, float]]) -> tuple[complex, float]:
     """Return the least-squares velocity, and the rms distance of the samples from it."""
-    times, east, north = (np.array(samples) - np.mean(samples, axis=0)).T
-    places = east + 1j * north
-    velocity = complex(times @ places / max(times @ times, 1e-6))
-    return velocity, float(np.sqrt(np.mean(np.abs(places - velocity * times) ** 2)))
+    count = len(samples)
+    mean_time, mean_east, mean_north = (sum(each) / count for each in zip(*samples, strict=True))
+    centred = [(t - mean_time, complex(x - mean_east, y - mean_north)) for t, x, y in samples]
+    velocity = sum(t * place for t, place in centred) / max(sum(t * t for t, _ in centred), 1e-6)
+    return velocity, sqrt(sum(abs(place - velocity * t) ** 2 for t, place in centred) / count)
 
 
 def associate(
@@ -156,15 +157,15 @@ def associate(
     expected = np.array([track.expected(time) for track in compact], dtype=complex)
     gates = np.array([RETURN_GATE_M if track.coasted else GATE_M for track in compact])
     apart = np.abs(clusters.centres[:, None] - expected)
-    pairs = np.argwhere((apart < gates) & (clusters.radii[:, None] <= COMPACT_RADIUS_M))
-    for label, index in pairs[np.argsort(apart[tuple(pairs.T)], kind="stable")].tolist():
+    pairs = ((apart < gates) & (clusters.radii[:, None] <= COMPACT_RADIUS_M)).nonzero()
+    for _, label, index in sorted(zip(*(a.tolist() for a in (apart[pairs], *pairs)), strict=True)):
         track = compact[index]
         # A still thing that comes into view is not whoever went out of view near it.
         mistaken = track.coasted and owners[label]
         if label not in matched and track.id in free and not mistaken:
             matched[label] = free.pop(track.id)
     # The largest first: who steps out from a hedge must not take its track, which has no velocity.
-    for label in np.argsort(-clusters.radii, kind="stable").tolist():
+    for label in (-clusters.radii).argsort(kind="stable").tolist():
         owner = owners[label]
         if label not in matched and owner in free and not free[owner].moved:
             matched[label] = free.pop(owner)

@@ -66,9 +66,14 @@ def scan_beams(scan: AnyScan, scanner: Scanner) -> Beams | None:
         return None
     rings, columns = ranges.shape
     geometry = _geometry(scanner, scan.first_azimuth, columns)
-    # Both kinds turn clockwise, so the rightmost column is the latest.
-    times = scan.time - scan.age + scan.sweep * (0.5 - (np.arange(columns) + 0.5) / columns)
-    return Beams(geometry, ranges.ravel().clip(0, geometry.max_range_m), np.tile(times, rings))
+    times = scan.time - scan.age + scan.sweep * _lateness(rings, columns)
+    return Beams(geometry, np.minimum(ranges.ravel(), geometry.max_range_m), times)
+
+
+@lru_cache(maxsize=8)
+def _lateness(rings: int, columns: int) -> Table:
+    """Return when each beam fires, in sweeps after the middle. Both kinds turn clockwise."""
+    return np.tile(0.5 - (np.arange(columns) + 0.5) / columns, rings)
 
 
 def pack_scan(
@@ -76,7 +81,7 @@ def pack_scan(
 ) -> AnyScan:
     """Return the reading for one range a beam of `beam_geometry`, with 0 for no return."""
     geometry = beam_geometry(scanner)
-    table = ranges.reshape(geometry.rings, geometry.columns).clip(0, geometry.max_range_m)
+    table = np.minimum(ranges.reshape(geometry.rings, geometry.columns), geometry.max_range_m)
     kind = PlanarScan if scanner.planar else Scan
     return kind(time, age, sweep, geometry.first_azimuth, pack_ranges(table), index)
 

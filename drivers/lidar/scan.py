@@ -40,9 +40,11 @@ def beams(first: float, columns: int) -> Table:
 
 def pack_ranges(metres: Table) -> str:
     """Centimetres, as steps along each ring: all the low bytes, then the high ones, deflated."""
-    centimetres = np.rint(100 * metres.clip(0, MAX_RANGE_M)).astype("<i2")
-    steps = (np.diff(centimetres, prepend=0) + 128).astype("<i2")  # small steps fit the low byte
-    planes = steps.view(np.uint8).reshape(-1, 2).T.tobytes()
+    centimetres = np.rint(100 * np.minimum(np.maximum(metres, 0.0), MAX_RANGE_M)).astype("<i2")
+    steps = centimetres + 128  # small steps fit the low byte
+    steps[..., 1:] -= centimetres[..., :-1]
+    packed = steps.astype("<i2").tobytes()
+    planes = packed[::2] + packed[1::2]
     return b2a_base64(zlib.compress(planes, 3), newline=False).decode()
 
 
@@ -61,5 +63,7 @@ def _unpack(text: str, rings: int) -> Table | None:
         return None
     if not planes or len(planes) % (2 * rings):
         return None
-    steps = np.frombuffer(planes, np.uint8).reshape(2, -1).T.copy().view("<i2").reshape(rings, -1)
-    return np.asarray((steps.astype(np.int64) - 128).cumsum(axis=1) / 100).clip(0, MAX_RANGE_M)
+    low, high = np.frombuffer(planes, np.uint8).reshape(2, rings, -1)
+    steps = high.view(np.int8).astype(np.int32) * 256 + low - 128
+    metres = np.add.accumulate(steps, axis=1) / 100
+    return np.asarray(np.minimum(np.maximum(metres, 0.0), MAX_RANGE_M))

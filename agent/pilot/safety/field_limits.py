@@ -64,7 +64,7 @@ def gaps_to(boxes: Boxes, points: Points) -> Array:
 
 
 def within_lookahead(swept: SweptOutline) -> SweptOutline:
-    kept = slice(int(np.searchsorted(swept.travel, MAX_LOOKAHEAD_M)))
+    kept = slice(int(swept.travel.searchsorted(MAX_LOOKAHEAD_M)))
     return swept._replace(travel=swept.travel[kept], boxes=swept.boxes(np.s_[:, kept]))
 
 
@@ -100,7 +100,8 @@ def is_behind(swept: SweptOutline, points: Points) -> Flags:
 
 def coarse_gaps(swept: SweptOutline, points: Points) -> tuple[Array, Array]:
     """Return the travel of a few of the poses, the last among them, and the points' gaps there."""
-    poses = np.append(np.arange(0, len(swept.travel) - 1, COARSE_POSES), -1)
+    last = len(swept.travel) - 1
+    poses = np.minimum(np.arange(0, last + COARSE_POSES, COARSE_POSES), last)
     return swept.travel[poses], gaps_to(swept.boxes(np.s_[:, poses]), points)
 
 
@@ -108,7 +109,7 @@ def free_distance(
     swept: SweptOutline, seen: SeenObstacles, which: Flags, clearance_m: float = CLEARANCE_M
 ) -> Limit:
     """Return how far the outline can go before it is within `clearance_m` of one of `which`."""
-    indices, travel = np.flatnonzero(which), swept.travel
+    indices, travel = which.nonzero()[0], swept.travel
     if not len(indices):
         return Limit()
     gaps = gaps_to(swept.boxes, seen.points[indices])

@@ -168,6 +168,10 @@ def _limits(job: Job, way: Way, seen: SeenObstacles, ctx: TickContext) -> tuple[
     on_map = seen.low & (by_lidar or job.ground is not None)
     travel, gaps = field_limits.coarse_gaps(swept, seen.points)
     near = gaps.min(axis=1) < CLEARANCE_M + COARSE_ERROR_M
+    crossing = field_limits.free_before_crossing(swept, seen, speed, way.cruise_m_s, drive)
+    passing = field_limits.passing_speed(travel, gaps, seen.moved, ~on_map, drive)
+    if not np.count_nonzero(near):
+        return crossing, passing
     # It does not set off from someone close behind, but may drive on. Rolling back is not that.
     if way.direction * ctx.estimate.speed >= MOVING_M_S:
         close = seen.moved & (gaps[:, 0] < CLEARANCE_M)
@@ -178,9 +182,9 @@ def _limits(job: Job, way: Way, seen: SeenObstacles, ctx: TickContext) -> tuple[
         field_limits.keep_in_view(swept, seen, tall),
         low._replace(value=low.value - CLEARANCE_M + LOW_CLEARANCE_M),
         field_limits.free_before_oncoming(swept, seen, near & ~on_map, speed, drive),
-        field_limits.free_before_crossing(swept, seen, speed, way.cruise_m_s, drive),
+        crossing,
     )
-    return stop, field_limits.passing_speed(travel, gaps, seen.moved, ~on_map, drive)
+    return stop, passing
 
 
 def _may_be_person(seen: SeenObstacles, point: int) -> bool:

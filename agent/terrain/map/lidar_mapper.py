@@ -110,9 +110,7 @@ class LidarMapper(OdometryFrame):
         return FusedMap(rolling_map, *self.seen_from, profile.body, raster, behind_m)
 
     def _pose_at(self, time: float) -> Pose3D:
-        times, *columns = np.array(self.poses).T
-        east, north, up, yaw = (float(np.interp(time, times, column)) for column in columns)
-        return Pose3D(east, north, up, yaw, *self.tilt_at(time))
+        return Pose3D(*self.pose_at(time), *self.tilt_at(time))
 
     def _leave_out(self, found: NotGround, cloud: PointCloud, taken: float, sweep: float) -> None:
         """Drop the returns from peers and from what has moved, and unmap the peers."""
@@ -150,7 +148,8 @@ class LidarMapper(OdometryFrame):
             return
         bounds = tail + START_MARGIN_M, nose + length, half_width + START_MARGIN_M
         nodes, heights = nodes_in_rectangle(grid, body_pose, *bounds)
-        ring, _, _ = cloud.beam_coordinates(np.vstack([grid.positions(nodes), heights]), body_pose)
+        offsets = np.vstack([grid.positions(nodes, body_pose[:2]), heights - body_pose.up])
+        ring, _, _ = cloud.beam_coordinates(offsets, body_pose)
         blind = ring < BLIND_RING
         grid.assume(nodes[blind], heights[blind])
         self.blind_start_used = True
@@ -164,5 +163,5 @@ def _unmap(grid: RollingMap, peers: Boxes, body: Pose3D) -> None:
         pose, half = Pose3D(centre.real, centre.imag, 0, phase(axis), 0, 0), length - PEER_RIM_M
         half, width = min(half, MAX_MAPPED_RANGE_M), min(width - PEER_RIM_M, MAX_MAPPED_RANGE_M)
         nodes, _ = nodes_in_rectangle(grid, pose, half, half, width)
-        plane = body.up + body.gradient @ (grid.positions(nodes) - np.array(body[:2])[:, None])
+        plane = body.up + body.gradient @ grid.positions(nodes, body[:2])
         grid.layers[:, nodes[grid.layers[TOP, nodes] > plane + TALL_M]] = np.nan

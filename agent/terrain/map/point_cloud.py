@@ -1,13 +1,14 @@
 """One lidar scan as a point cloud: self-filtered, de-skewed, and traced for free space."""
 
-from math import cos, pi, radians, sin, tau
+from functools import lru_cache
+from math import cos, pi, radians, sin, tan
 from typing import NamedTuple
 
 import numpy as np
 
 from agent.geometry.arrays import Array
 from agent.geometry.trailer_kinematics import trailer_pose
-from agent.terrain.map.elevation_map import Mask
+from agent.terrain.map.elevation_map import Floats, Indices, Mask
 from drivers.lidar.scan import COLUMN, LIFTS, LOWEST, MAX_RANGE_M, RING_STEP, beams
 from profiles.devices import Lidar
 from profiles.schema import Profile
@@ -34,16 +35,18 @@ class Pose3D(NamedTuple):
     @property
     def gradient(self) -> Array:
         """The slopes, east and north, of the plane of the wheels."""
-        normal = self.rotation[:, 2]
-        return np.asarray(-normal[:2] / max(normal[2], 0.1))
+        east, north, up = self.rotation[:, 2].tolist()
+        return np.array([-east / max(up, 0.1), -north / max(up, 0.1)])
 
     def to_map(self, points: Array) -> Array:
         """Transform points, 3 by any number, from the body's frame to the map's."""
         return np.asarray(self.rotation @ points + np.array(self[:3])[:, None])
 
 
+@lru_cache(maxsize=16)
 def rotation_matrix(roll: float, pitch: float, yaw: float) -> Array:
-    (cr, sr), (cp, sp), (cy, sy) = ((cos(angle), sin(angle)) for angle in (roll, pitch, yaw))
+    """Return the rotation from the body's axes. It is shared, and must not be changed."""
+    cr, sr, cp, sp, cy, sy = cos(roll), sin(roll), cos(pitch), sin(pitch), cos(yaw), sin(yaw)
     return np.array(
         [
             [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
@@ -51,6 +54,15 @@ def rotation_matrix(roll: float, pitch: float, yaw: float) -> Array:
             [-sp, cp * sr, cp * cr],
         ]
     )
+
+
+@lru_cache(maxsize=8)
+def _mounted_beams(lidar: Lidar, first_azimuth: float, columns: int) -> tuple[Array, Array, Array]:
+    """Return the beams' origins and directions in the body's frame, and how late each fires."""
+    mount = rotation_matrix(*map(radians, lidar.mounting_deg))
+    origins = np.array(lidar.position_m)[:, None] + mount[:, 2:] * np.repeat(LIFTS, columns)
+    lateness = np.tile(1 - np.arange(columns) / columns, len(LIFTS))  # it sweeps from left to right
+    return origins, mount @ beams(first_azimuth, columns).reshape(3, -1), lateness
 
 
 class PointCloud:
@@ -61,72 +73,77 @@ class PointCloud:
     ) -> None:
         self.ranges, self._first_azimuth = ranges, first_azimuth
         self._mount = rotation_matrix(*map(radians, lidar.mounting_deg))
-        self._position = np.array(lidar.position_m)[:, None]
-        own_axes = beams(first_azimuth, ranges.shape[1]) * ranges
-        own_axes[2] += LIFTS[:, None]
-        points = self._mount @ own_axes.reshape(3, -1) + self._position
+        self._position = np.array(lidar.position_m)
+        origins, directions, lateness = _mounted_beams(lidar, first_azimuth, ranges.shape[1])
         flat = ranges.ravel()
+        points = origins + directions * flat
         foreign = (flat > 0) & ~on_machine(points, profile, hitch)
-        self.share_returned = float(foreign.mean())
+        self.share_returned = int(np.count_nonzero(foreign)) / len(flat)
         in_range = (flat <= MAX_MAPPED_RANGE_M) & (points[2] <= lidar.headroom_m)
-        kept = np.flatnonzero(foreign & in_range)
-        self.points, self.distances = points[:, kept], flat[kept]
-        self.rings, columns = np.divmod(kept, ranges.shape[1])
-        self._lateness = 1 - columns / ranges.shape[1]  # it sweeps from left to right
+        kept = self._beams = (foreign & in_range).nonzero()[0]
+        self.points, self.distances = points.take(kept, axis=1), flat.take(kept)
+        self._lateness = lateness.take(kept)
+
+    @property
+    def rings(self) -> Indices:
+        return np.asarray(self._beams // self.ranges.shape[1])
 
     def keep(self, kept: Mask) -> None:
         """Leave all but these points out of the map. Their beams still clear what they pass."""
-        self.points, self.distances = self.points[:, kept], self.distances[kept]
-        self.rings, self._lateness = self.rings[kept], self._lateness[kept]
+        self.points, self.distances = self.points.compress(kept, axis=1), self.distances[kept]
+        self._beams, self._lateness = self._beams[kept], self._lateness[kept]
 
     def deskew(self, start: Pose3D, end: Pose3D) -> Array:
         """Return the points in the map's frame, each from the pose at which it was measured."""
         early = start.to_map(self.points)
+        if start == end:
+            return early
         return np.asarray(early + self._lateness * (end.to_map(self.points) - early))
 
-    def beam_coordinates(self, points: Array, pose: Pose3D) -> tuple[Array, Array, Array]:
-        """Return the fractional ring and column, and the range, of points of the map."""
-        x, y, z = (pose.rotation @ self._mount).T @ (points - pose.to_map(self._position))
-        level = np.sqrt(x * x + y * y)
-        azimuth = np.arctan2(y, x) - self._first_azimuth + COLUMN / 2
-        column = (azimuth - tau * np.floor(azimuth / tau)) / COLUMN
-        return (np.arctan2(z, level) - LOWEST) / RING_STEP, column, np.sqrt(level**2 + z * z)
+    def beam_coordinates(self, offsets: Floats, pose: Pose3D) -> tuple[Floats, Floats, Floats]:
+        """Return the fractional ring and column, and the range, of points of the map.
+
+        They are given as offsets from the pose, so single precision is enough.
+        """
+        # Turned so that the scan's right edge is at an azimuth of -pi.
+        edge = rotation_matrix(0.0, 0.0, self._first_azimuth - COLUMN / 2 + pi)
+        axes = self._mount @ edge
+        seen = (pose.rotation @ axes).T.astype(offsets.dtype) @ offsets
+        seen -= (self._position @ axes).astype(offsets.dtype)[:, None]
+        x, y, z = seen
+        level = x * x + y * y
+        ring = (np.arctan2(z, np.sqrt(level)) - LOWEST) / RING_STEP
+        return ring, (np.arctan2(y, x) + pi) / COLUMN, np.sqrt(level + z * z)
 
     def facing(self, pose: Pose3D) -> tuple[complex, complex] | None:
         """Return a half plane that holds the whole scan, as a place and a direction; or None."""
-        width = COLUMN * self.ranges.shape[1]
-        middle, rotation = self._first_azimuth + width / 2, pose.rotation @ self._mount
-        edges = [middle - width / 2, middle, middle + width / 2] * 2
-        lifts = np.repeat(np.tan([LOWEST, -LOWEST]), 3)
-        east, north, _ = rotation @ np.array([np.cos(edges), np.sin(edges), lifts])
-        rays = east + 1j * north
-        direction = complex(rays[1] + rays[4])
-        if width >= pi or (rays * direction.conjugate()).real.min() <= 0:
+        width, rotation = COLUMN * self.ranges.shape[1], pose.rotation
+        if width >= pi:
             return None
-        return complex(*pose.to_map(self._position)[:2, 0]), direction
+        ahead, left, up = (complex(*each) for each in (rotation @ self._mount)[:2].T.tolist())
+        middle, lift = self._first_azimuth + width / 2, tan(LOWEST) * up
+        direction = ahead * cos(middle) + left * sin(middle)
+        for edge in (middle - width / 2, middle, middle + width / 2):
+            ray = ahead * cos(edge) + left * sin(edge)
+            if (ray * direction.conjugate()).real <= abs((lift * direction.conjugate()).real):
+                return None
+        east, north, _ = (rotation @ self._position).tolist()
+        return complex(pose.east + east, pose.north + north), direction
 
-    def in_sector(self, points: Array, pose: Pose3D) -> Mask:
-        """Return a quick mask that keeps at least all points in the scan's sector."""
-        half = COLUMN * (self.ranges.shape[1] + 2) / 2
-        if half >= pi / 2:
-            return np.ones(points.shape[1], dtype=bool)
-        middle = self._first_azimuth + COLUMN * (self.ranges.shape[1] - 1) / 2
-        inwards = [(-sin(middle - half), cos(middle - half), 0.0)]
-        inwards += [(sin(middle + half), -cos(middle + half), 0.0)]
-        normals = inwards @ (pose.rotation @ self._mount).T
-        right, left = normals @ points >= normals @ pose.to_map(self._position)
-        return np.asarray(right & left)
-
-    def passes_under(self, points: Array, pose: Pose3D) -> Mask:
+    def passes_under(self, offsets: Floats, pose: Pose3D) -> Mask:
         """Return whether the next beam below each point and its neighbours went well beyond it."""
         rings, columns = self.ranges.shape
-        ring, column, distance = self.beam_coordinates(points, pose)
-        padded = np.zeros((rings, columns + 4))
-        padded[:, 2:-2] = self.ranges
-        nearest = np.minimum.reduce([padded[:, shift : shift + columns] for shift in range(5)])
-        reached = nearest[ring.clip(0, rings - 1).astype(int), column.astype(int) % columns]
-        free: Mask = (ring >= 0) & (column < columns) & (reached > distance + SEEN_THROUGH_M)
-        return free & (distance < MAX_RANGE_M / 2)
+        ring, column, distance = self.beam_coordinates(offsets, pose)
+        # Empty columns on either side: no beam is known to pass there, nor outside the scan.
+        padded = np.zeros((rings, columns + 5), dtype=np.float32)
+        padded[:, 2:-3] = self.ranges
+        flat = padded.ravel()
+        pairs = np.minimum(flat[:-1], flat[1:])
+        nearest = np.minimum(np.minimum(pairs[:-3], pairs[2:-1]), flat[4:])  # of five in a row
+        beam = np.minimum(ring, rings - 1).astype(np.int32) * (columns + 5)
+        beam += np.minimum(column, columns).astype(np.int32)
+        reached = nearest.take(beam, mode="clip")
+        return (ring >= 0) & (reached > distance + SEEN_THROUGH_M) & (distance < MAX_RANGE_M / 2)
 
 
 def on_machine(points: Array, profile: Profile, hitch: float) -> Mask:

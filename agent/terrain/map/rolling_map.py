@@ -5,12 +5,14 @@ from math import radians
 import numpy as np
 from msgspec import Struct
 
-from agent.geometry.arrays import Array
-from agent.terrain.map.elevation_map import Indices, Mask
+from agent.geometry.arrays import Array, clamp
+from agent.terrain.map.elevation_map import Floats, Indices, Mask
 from agent.terrain.map.point_cloud import PointCloud, Pose3D
 
 CELL_M = 0.1
-SIDE_NODES = 256
+_SIDE_BITS = 8
+SIDE_NODES = 1 << _SIDE_BITS
+_STEPS_M = CELL_M * np.arange(SIDE_NODES, dtype=np.float32)
 BORDER_NODES = 8  # at each edge stay empty, so that no look at a neighbour leaves the map
 RECENTRE_NODES = 16  # that the lidar may be from the middle
 # For each node: the highest and the lowest surface, how well the highest is known, in how many
@@ -31,19 +33,35 @@ MAX_LEVELLING_RAD = radians(1.0)
 TRUST_IN_MAP = 0.8  # the rest of a scan's tilt is the IMU's, which holds the map to the vertical
 
 
-def fit_plane(offsets: Array, errors: Array, guess: float) -> Array | None:
+def fit_plane(offsets: Floats, errors: Floats, guess: float) -> Array | None:
     """Fit a height and two slopes to the inliers. Return None unless they are the majority."""
     some = slice(None, None, len(errors) // FIT_SAMPLE_POINTS + 1)
-    errors, offsets = errors[some], offsets[:, some]
-    terms = np.vstack([np.ones(len(errors)), offsets])
-    plane, prior = np.array([guess, 0.0, 0.0]), np.diag([0.0, SLOPE_PRIOR_M2, SLOPE_PRIOR_M2])
+    terms = np.ones((4, len(errors[some])))
+    terms[1:3], terms[3] = offsets[:, some], errors[some]
+    plane = guess, 0.0, 0.0
     for tolerance in (2.5 * SAME_SURFACE_M, SAME_SURFACE_M):
-        agree = np.abs(errors - plane @ terms) < tolerance
-        if agree.sum() < max(MIN_OVERLAP_RETURNS, len(errors) / 2):
+        agree = np.abs(np.array([*plane, -1.0]) @ terms) < tolerance
+        if np.count_nonzero(agree) < max(MIN_OVERLAP_RETURNS, len(agree) / 2):
             return None
-        used = terms[:, agree]
-        plane = np.linalg.solve(used @ used.T + prior, used @ errors[agree])
-    return plane
+        plane = _least_squares_plane(((terms[:3] * agree) @ terms.T).tolist())
+    return np.array(plane)
+
+
+def _least_squares_plane(sums: list[list[float]]) -> tuple[float, float, float]:
+    """Solve the normal equations, given the sums of the products of one, x, y and the height."""
+    (count, x, y, z), (_, xx, xy, xz), (_, _, yy, yz) = sums
+    xx, yy = xx - x * x / count + SLOPE_PRIOR_M2, yy - y * y / count + SLOPE_PRIOR_M2
+    xy, xz, yz = xy - x * y / count, xz - x * z / count, yz - y * z / count
+    determinant = xx * yy - xy * xy
+    along_x, along_y = (xz * yy - yz * xy) / determinant, (yz * xx - xz * xy) / determinant
+    return (z - along_x * x - along_y * y) / count, along_x, along_y
+
+
+def median(values: Floats) -> float:
+    """Return the middle value, or the upper of two, at a fifth of the cost of NumPy's median."""
+    ordered, middle = values.copy(), len(values) // 2
+    ordered.partition(middle)
+    return float(ordered[middle])
 
 
 class RollingMap(Struct):
@@ -78,40 +96,41 @@ class RollingMap(Struct):
 
     def nodes(self, positions: Array) -> tuple[Indices, Mask]:
         """Return the nearest nodes of those positions that are on the map, and which those are."""
-        column = np.rint(positions[0] / CELL_M).astype(np.int64) - self.west
-        row = np.rint(positions[1] / CELL_M).astype(np.int64) - self.south
+        column, row = np.rint(positions[:2] / CELL_M).astype(np.int64)
+        column, row = column - self.west, row - self.south
         inside = np.minimum(row, column) >= BORDER_NODES
         inside &= np.maximum(row, column) < SIDE_NODES - BORDER_NODES
         return (row * SIDE_NODES + column)[inside], inside
 
-    def positions(self, nodes: Indices) -> Array:
-        positions, row = np.empty((2, len(nodes))), nodes // SIDE_NODES
-        positions[0], positions[1] = nodes - row * SIDE_NODES + self.west, row + self.south
+    def positions(self, nodes: Indices, origin: tuple[float, float] = (0.0, 0.0)) -> Array:
+        """Return their places, east and north of `origin`."""
+        positions = np.empty((2, len(nodes)))
+        positions[0], positions[1] = nodes & (SIDE_NODES - 1), nodes >> _SIDE_BITS
         positions *= CELL_M
+        positions[0] += CELL_M * self.west - origin[0]
+        positions[1] += CELL_M * self.south - origin[1]
         return positions
 
     def beyond(self, place: complex, direction: complex) -> Mask:
         """Return which nodes lie in the half plane that begins at a place, in this direction."""
-        steps = CELL_M * np.arange(SIDE_NODES, dtype=np.float32)
-        east, north = (
-            steps + (CELL_M * self.west - place.real),
-            steps + (CELL_M * self.south - place.imag),
-        )
-        return np.asarray(east * direction.real > -north[:, None] * direction.imag).ravel()
+        east = (_STEPS_M + (CELL_M * self.west - place.real)) * direction.real
+        north = (_STEPS_M + (CELL_M * self.south - place.imag)) * -direction.imag
+        return np.asarray(east > north[:, None]).ravel()
 
     def add_scan(self, cloud: PointCloud, start: Pose3D, end: Pose3D, driven_m: float) -> float:
         """Level a scan and merge it. Return by how much the machine is above these poses."""
-        pose = Pose3D(*((np.array(start) + end) / 2).tolist())
-        points = cloud.deskew(start, end)
+        pose = Pose3D(*[(early + late) / 2 for early, late in zip(start, end, strict=True)])
+        points, distances = cloud.deskew(start, end), cloud.distances
         nodes, inside = self.nodes(points)
-        points, positions = points.compress(inside, axis=1), self.positions(nodes)
-        here = np.array(pose[:2])[:, None]
+        if len(nodes) < len(inside):
+            points, distances = points.compress(inside, axis=1), distances[inside]
+        offsets, gradient = self.positions(nodes, pose[:2]), pose.gradient
         # Moved to the node along the slope, or every hillside would come out rough.
-        heights = points[2] + pose.gradient @ (positions - points[:2])
-        plane = self._levelling(nodes, positions - here, heights)
+        heights = points[2] + gradient @ (offsets - points[:2]) + gradient @ pose[:2]
+        plane = self._levelling(nodes, offsets, heights)
         self._clear(cloud, pose, plane, driven_m)
-        heights += plane[0] + plane[1:] @ (positions - here)
-        self._merge(nodes, heights, cloud.distances[inside], driven_m)
+        heights += plane[0] + plane[1:] @ offsets
+        self._merge(nodes, heights, distances, driven_m)
         return float(plane[0])
 
     def assume(self, nodes: Indices, heights: Array) -> None:
@@ -122,36 +141,36 @@ class RollingMap(Struct):
 
     def _levelling(self, nodes: Indices, offsets: Array, heights: Array) -> Array:
         """Return the plane to add to a scan so that it meets the map, the only altitude known."""
-        known = self.layers[WEIGHT].take(nodes) > 0
-        errors = (self.layers[TOP].take(nodes) - heights)[known]
-        offsets = offsets.compress(known, axis=1)
-        if len(errors) < MIN_OVERLAP_RETURNS:
+        known = (self.layers[WEIGHT].take(nodes) > 0).nonzero()[0]
+        if len(known) < MIN_OVERLAP_RETURNS:
             return np.zeros(3)
-        middle = offsets.mean(axis=1)
-        plane = fit_plane(offsets - middle[:, None], errors, float(np.median(errors)))
+        errors = self.layers[TOP].take(nodes.take(known)) - heights.take(known)
+        offsets = offsets.take(known, axis=1)
+        middle = np.add.reduce(offsets, axis=1) / len(known)
+        plane = fit_plane(offsets, errors, median(errors))
         if plane is None:
             return np.zeros(3)
-        slopes = (TRUST_IN_MAP * plane[1:]).clip(-MAX_LEVELLING_RAD, MAX_LEVELLING_RAD)
-        return np.array([plane[0] - slopes @ middle, *slopes])
+        slopes = [clamp(TRUST_IN_MAP * s, -MAX_LEVELLING_RAD, MAX_LEVELLING_RAD) for s in plane[1:]]
+        return np.array([plane[0] + (plane[1:] - slopes) @ middle, *slopes])
 
     def _clear(self, cloud: PointCloud, pose: Pose3D, plane: Array, driven_m: float) -> None:
         """Forget what beams now pass through (ray clearing)."""
         top, low, weight, misses, hit_at = self.layers
-        known = ~np.isnan(top)
+        known = top == top
         if facing := cloud.facing(pose):  # most of the map is behind the scanner
             known &= self.beyond(*facing)
-        nodes = np.flatnonzero(known)
-        positions = self.positions(nodes)
-        offsets = positions - np.array(pose[:2])[:, None]
-        heights = top[nodes] - plane[0] - plane[1:] @ offsets
+        nodes = known.nonzero()[0]
+        offsets = np.empty((3, len(nodes)), dtype=np.float32)
+        offsets[:2], offsets[2] = self.positions(nodes, pose[:2]), top.take(nodes) - pose.up
+        levelled = np.array([[*-plane[1:], 1.0], [*-plane[1:] - pose.gradient, 1.0]], np.float32)
+        heights, above_wheels = levelled @ offsets
+        offsets[2] = heights - (plane.item(0) + SAME_SURFACE_M)
         # A beam must pass well under a top, or it would wear kerbs away. But where the machine
         # has not moved, the beam that made a tall thing's top is the only one that can unmake it.
-        tall = heights - pose.up - pose.gradient @ offsets > TALL_M
-        same_beam = tall & (driven_m - hit_at[nodes] < UNMOVED_M)
-        heights += np.where(same_beam, SAME_SURFACE_M, -SAME_SURFACE_M)
-        points = np.vstack([positions, heights])
-        ahead = np.flatnonzero(cloud.in_sector(points, pose))
-        through = nodes[ahead[cloud.passes_under(points.take(ahead, axis=1), pose)]]
+        tall = (above_wheels > plane.item(0) + TALL_M).nonzero()[0]
+        offsets[2, tall[driven_m - hit_at[nodes[tall]] < UNMOVED_M]] += 2 * SAME_SURFACE_M
+        if not len(through := nodes[cloud.passes_under(offsets, pose)]):
+            return
         misses[through] += 1
         gone = through[misses[through] >= CLEAR_AFTER_SCANS]
         floored = top[gone] - low[gone] > 2 * SAME_SURFACE_M
@@ -162,26 +181,34 @@ class RollingMap(Struct):
         """Replace each node's surfaces by those beyond them, and average in those that agree."""
         if not len(hits):
             return
-        order = np.argsort(hits, kind="stable")
-        hits, heights = hits[order], heights[order]
-        starts = np.flatnonzero(np.diff(hits, prepend=-1))
-        nodes, trust = hits[starts], 1 / distances[order][starts].clip(NEAR_RANGE_M) ** 2
-        highest, lowest = np.maximum.reduceat(heights, starts), np.minimum.reduceat(heights, starts)
-        mean = np.add.reduceat(heights, starts) / np.diff(starts, append=len(hits))
+        # The first return on each node stands for it.
+        first = np.full(SIDE_NODES**2, len(hits), dtype=np.int16)
+        np.minimum.at(first, hits, np.arange(len(hits), dtype=np.int16))
+        groups = first.take(hits).astype(np.intp)
+        sizes = np.bincount(groups)
+        firsts = (sizes > 0).nonzero()[0]
+        highest, lowest = heights.copy(), heights.copy()
+        np.maximum.at(highest, groups, heights)
+        np.minimum.at(lowest, groups, heights)
+        nodes, highest, lowest = hits.take(firsts), highest.take(firsts), lowest.take(firsts)
+        mean = np.bincount(groups, heights).take(firsts) / sizes.take(firsts)
+        trust = 1 / np.maximum(distances.take(firsts), NEAR_RANGE_M) ** 2
         level = highest - lowest < SAME_SURFACE_M
         highest, lowest = np.where(level, mean, highest), np.where(level, mean, lowest)
 
-        top, low, weight, misses, hit_at = self.layers.take(nodes, axis=1)
+        top, low, weight = self.layers[:MISSES].take(nodes, axis=1)
         new = ~(weight > 0)
         higher = new | (highest > top + SAME_SURFACE_M)
         same = ~higher & (highest > top - SAME_SURFACE_M)  # what is lower is a face under the top
-        share = trust / (weight + trust)
+        share, met = trust / (weight + trust), higher | same
         lower = new | (lowest < low - SAME_SURFACE_M)
-        low = np.where(lowest < low + SAME_SURFACE_M, low + share * (lowest - low), low)
-        self.layers[:, nodes] = (
+        low += (lowest < low + SAME_SURFACE_M) * share * (lowest - low)
+        merged = (
             np.where(higher, highest, top + same * share * (highest - top)),
             np.where(lower, lowest, low),
             np.where(higher, trust, np.minimum(weight + same * trust, MAX_WEIGHT)),
-            np.where(higher | same, 0.0, misses),
-            np.where(higher | same, driven_m, hit_at),
         )
+        for layer, values in zip((TOP, LOW, WEIGHT), merged, strict=True):
+            self.layers[layer][nodes] = values
+        nodes = nodes[met]
+        self.layers[MISSES][nodes], self.layers[HIT_AT][nodes] = 0.0, driven_m
