@@ -143,7 +143,8 @@ class PointCloud:
         beam = np.minimum(ring, rings - 1).astype(np.int32) * (columns + 5)
         beam += np.minimum(column, columns).astype(np.int32)
         reached = nearest.take(beam, mode="clip")
-        return (ring >= 0) & (reached > distance + SEEN_THROUGH_M) & (distance < MAX_RANGE_M / 2)
+        free: Mask = (ring >= 0) & (reached > distance + SEEN_THROUGH_M)
+        return free & (distance < MAX_RANGE_M / 2)
 
 
 def on_machine(points: Array, profile: Profile, hitch: float) -> Mask:

@@ -107,7 +107,7 @@ def _read(ground: HeightMap, wanted: Mask, west: int, south: int, side: int) -> 
     rows, columns = np.nonzero(wanted)
     up, across = np.divmod(np.arange(side * side)[:, None], side)
     east, north = across + (columns + west) * side, up + (rows + south) * side
-    found = ground.heights(east * ground.cell, north * ground.cell)
+    found = ground.heights(*(np.asarray(each * ground.cell, np.float64) for each in (east, north)))
     found = found - np.fmin.reduce(found, axis=None)  # for single precision
     nodes, stride = np.full(wanted.size * side * side, np.nan, dtype=np.float32), width * side
     nodes[up * stride + across + (rows * stride + columns) * side] = found.astype(np.float32)
