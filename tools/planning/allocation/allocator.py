@@ -46,7 +46,7 @@ from tools.planning.allocation.teams import (
     PassPlan,
     TeamChooser,
 )
-from tools.planning.allocation.tours import Tour, tours_of
+from tools.planning.allocation.tours import RoadTour, tours_of
 
 PARKS_WITHIN_M = 40.0  # from further away, a plough with nothing to do stays on its road
 _PASS_ROOM_M = 4.0  # round a pass, to line up in and to get round what turns up
@@ -172,7 +172,7 @@ class AllocationRound:
         others = (shape for name, shape in self.traffic.standing.items() if name != plough.name)
         taken = buffered(union(others), 2 * BLOCKER_ROOM_M)
         finder = replace(self._chooser.finder, free=self.traffic.free.difference(taken))
-        tours: list[tuple[int, Tour]] = [(each, self._allocator.tours[each]) for each in left]
+        tours: list[tuple[int, RoadTour]] = [(each, self._allocator.tours[each]) for each in left]
         return [
             offer
             for number, tour in tours

@@ -13,7 +13,7 @@ import shapely
 
 from tools.planning.allocation.echelon import ROUNDING_M
 from tools.planning.allocation.geometry import RoadLine, Shape, vertices_of
-from tools.planning.allocation.tours import Tour
+from tools.planning.allocation.tours import RoadTour
 from tools.planning.plane import rows
 
 SAME_EDGE_M = 0.07  # a thinner piece is rounding, or within the allowance for a blade's error
@@ -55,7 +55,7 @@ class Band(NamedTuple):
         return line.strip(start_m, end_m, self.middle_m, self.width_m)
 
 
-def bands_of(left: Shape, tour: Tour) -> list[Band]:
+def bands_of(left: Shape, tour: RoadTour) -> list[Band]:
     """Return the stretches over which the ground that is left keeps its edges, in order."""
     line = tour.line
     count = min(ceil(line.length / _STATION_STEP_M), _MAX_STATIONS)

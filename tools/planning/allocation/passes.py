@@ -17,7 +17,7 @@ from tools.planning.allocation.geometry import RoadLine, Shape, common, polygons
 from tools.planning.allocation.records import FailedPass
 from tools.planning.allocation.remains import lanes_over
 from tools.planning.allocation.road_pass import PassLayout, RoadPass, passes_of
-from tools.planning.allocation.tours import Tour
+from tools.planning.allocation.tours import RoadTour
 
 MIN_GAIN_M2 = 0.5  # that is worth a plough's journey
 MIN_TEAM_PASS_M = 12.0  # else gathering takes longer than single ploughs do
@@ -38,7 +38,7 @@ class PassFinder(Struct, frozen=True):
     overlap_m: float
     speed_m_s: float
 
-    def passes(self, tour: Tour, left: Shape, builds: Sequence[VehicleSpec]) -> list[RoadPass]:
+    def passes(self, tour: RoadTour, left: Shape, builds: Sequence[VehicleSpec]) -> list[RoadPass]:
         """Return the passes of teams and single ploughs. `builds` has the widest blades first."""
         pieces = [each for each in remains.pieces_of(left) if each.area >= MIN_GAIN_M2]
         if not pieces:
@@ -73,7 +73,7 @@ class PassFinder(Struct, frozen=True):
         return max(alike, key=lambda each: each.gain_m2, default=None)
 
     def _along(
-        self, tour: Tour, chain: Sequence[Band], left: Shape, builds: Sequence[VehicleSpec]
+        self, tour: RoadTour, chain: Sequence[Band], left: Shape, builds: Sequence[VehicleSpec]
     ) -> Iterator[RoadPass]:
         """Yield the passes of each sensible team along a chain of bands."""
         for team in self._teams(chain, builds):
@@ -102,7 +102,7 @@ class PassFinder(Struct, frozen=True):
         teams = [builds[:size] for size in sorted(sizes, reverse=True) if 1 < size <= most]
         return teams + [[each] for each in dict.fromkeys(builds)]
 
-    def _across(self, tour: Tour, piece: Shape, build: VehicleSpec) -> list[RoadPass]:
+    def _across(self, tour: RoadTour, piece: Shape, build: VehicleSpec) -> list[RoadPass]:
         """Return a single plough's best passes over a piece, on any line, in both directions."""
         lane_m = effective_width(build, self.overlap_m)
         start_m, end_m = tour.line.bounds(piece)[:2]
@@ -215,7 +215,7 @@ def _to_their_ends(bands: Sequence[Band], line: RoadLine, left: Shape) -> list[B
     return bands
 
 
-def _in_one_lane(bands: Sequence[Band], tour: Tour, lane_m: float) -> list[Band]:
+def _in_one_lane(bands: Sequence[Band], tour: RoadTour, lane_m: float) -> list[Band]:
     """Return them as wide as one blade, on the road if they can be, and in line with each other."""
     found: list[Band] = []
     widest = max(bands, key=lambda band: round(band.width_m, 1))

@@ -18,7 +18,7 @@ _MIN_LEG_M, _INSIDE_M = 8.0, 0.01
 _End = tuple[str, int]  # a road, and 0 for its first point or -1 for its last
 
 
-class Tour(NamedTuple):
+class RoadTour(NamedTuple):
     """Roads of one priority, in the order in which a line runs along them."""
 
     roads: tuple[str, ...]
@@ -26,12 +26,12 @@ class Tour(NamedTuple):
     ends_m: Array  # of each road, along the line
     widths_m: Array
 
-    def reversed(self) -> "Tour":
+    def reversed(self) -> "RoadTour":
         starts_m = np.append(0.0, self.ends_m[:-1])
         ends_m = self.line.length - starts_m[::-1]
-        return Tour(self.roads[::-1], self.line.reversed(), ends_m, self.widths_m[::-1])
+        return RoadTour(self.roads[::-1], self.line.reversed(), ends_m, self.widths_m[::-1])
 
-    def legs(self) -> list["Tour"]:
+    def legs(self) -> list["RoadTour"]:
         """Return its parts between sharp corners; none if it has no such corner."""
         line = self.line
         sharp = np.abs(np.angle(line.directions[1:] / line.directions[:-1])) > SHARP_RAD
@@ -42,7 +42,7 @@ class Tour(NamedTuple):
                 part = slice(first, last + 1)
                 ends_m = self.ends_m[part].clip(max=to_m) - from_m
                 legs.append(
-                    Tour(self.roads[part], line.cut(from_m, to_m), ends_m, self.widths_m[part])
+                    RoadTour(self.roads[part], line.cut(from_m, to_m), ends_m, self.widths_m[part])
                 )
         return legs
 
@@ -54,7 +54,7 @@ class Tour(NamedTuple):
         return self.roads[first : max(last, first) + 1]
 
 
-def tours_of(network: RoadNetwork) -> list[Tour]:
+def tours_of(network: RoadNetwork) -> list[RoadTour]:
     """Return tours that hold every road once. At a junction the straightest pair is chained."""
     chains: dict[str, list[_End]] = {name: [(name, 0)] for name in network.roads}
     used: set[_End] = set()
@@ -89,7 +89,7 @@ def _reversed(chain: Sequence[_End]) -> list[_End]:
     return [(name, -1 - entry) for name, entry in reversed(chain)]
 
 
-def _tour(network: RoadNetwork, chain: Sequence[_End]) -> Tour:
+def _tour(network: RoadNetwork, chain: Sequence[_End]) -> RoadTour:
     """`chain` has the end at which each road is entered."""
     parts = [network.axes[name].points[:: -1 if entry else 1] for name, entry in chain]
     points = np.concatenate([parts[0][:1], *(part[1:] for part in parts)])
@@ -97,4 +97,4 @@ def _tour(network: RoadNetwork, chain: Sequence[_End]) -> Tour:
     ends_m = distances[np.cumsum([len(part) - 1 for part in parts])]
     names = tuple(name for name, _ in chain)
     widths_m = np.array([network.roads[name].width_m for name in names])
-    return Tour(names, RoadLine(points), ends_m, widths_m)
+    return RoadTour(names, RoadLine(points), ends_m, widths_m)
