@@ -16,7 +16,7 @@ from tools.sim.demo.field_run import demo_profile
 from tools.sim.report.field_picture import draw_field
 from tools.sim.report.fieldwork import captions, field_animation
 from tools.sim.report.keyframes import thinned
-from tools.sim.scoring.fieldwork import PERSON, FieldRecord, RobotRecord, RobotTick
+from tools.sim.scoring.fieldwork import PERSON, FieldRecord, RobotFieldwork, RobotTick
 
 TICKS, ODD_NAME = 300, "<b>&"
 
@@ -29,7 +29,7 @@ def eastward(name, north, cause, says, stands):
         waits_for, done = cause if tick in says else "", east > 19.95
         ticks.append(RobotTick(east + 1j * north, 0, speed, east, 0.02, not done, waits_for, done))
         east += speed / 10
-    return RobotRecord(name, np.array([0, 20]) + 1j * north, np.ones(2), ticks)
+    return RobotFieldwork(name, np.array([0, 20]) + 1j * north, np.ones(2), ticks)
 
 
 @pytest.fixture(scope="module")

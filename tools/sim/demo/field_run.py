@@ -20,7 +20,7 @@ from tools.sim.models.course import FIELD
 from tools.sim.models.scene import Person
 from tools.sim.models.wlan import POOR_LINK
 from tools.sim.plan_check import FieldRun, field_robots
-from tools.sim.scoring.fieldwork import FieldRecord, RobotRecord, RobotTick, robot_tick
+from tools.sim.scoring.fieldwork import FieldRecord, RobotFieldwork, RobotTick, robot_tick
 
 # Metres east and north, through which the boundary curves. A larger field would take too long.
 _BOUNDARY_M = (
@@ -117,7 +117,7 @@ class DemoFieldRun(FieldRun):
     def record(self) -> FieldRecord:
         lines = {each.name: each.path.line for each in self.written.robots}
         robots = [
-            RobotRecord(name, self._in_plane(line.point), line.speed, self._ticks[name])
+            RobotFieldwork(name, self._in_plane(line.point), line.speed, self._ticks[name])
             for name, line in lines.items()
         ]
         return FieldRecord(

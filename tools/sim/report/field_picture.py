@@ -18,7 +18,7 @@ from tools.planning.plane import points_of, rows
 from tools.planning.turns.trajectory import runs_of
 from tools.sim.report.keyframes import Keyframes, number
 from tools.sim.robot import TICK_S
-from tools.sim.scoring.fieldwork import OBSTACLE, PERSON, FieldRecord, RobotRecord, Wait
+from tools.sim.scoring.fieldwork import OBSTACLE, PERSON, FieldRecord, RobotFieldwork, Wait
 
 SIGNATURE = "<!-- fieldflock picture, format 1 -->\n"
 SPEED = 5  # times real time
@@ -82,7 +82,7 @@ def _add_figure(parent: Element) -> None:
         _add(parent, "path", d=_FIGURE, stroke=colour, stroke_width=width, stroke_linecap="round")
 
 
-def _states(robot: RobotRecord, waits: Sequence[Wait]) -> list[str]:
+def _states(robot: RobotFieldwork, waits: Sequence[Wait]) -> list[str]:
     """Return what a robot does at each tick, in words."""
     states = [
         "finished" if tick.finished else "working" if tick.working else "driving, implement up"
@@ -145,7 +145,7 @@ class _FieldPicture:
         planned = "".join(_path(_simplified(robot.planned)) for robot in self._record.robots)
         _add(self.svg, "path", d=planned, stroke="#a9a283", stroke_width=0.07)
 
-    def _add_worked(self, robot: RobotRecord, index: int) -> None:
+    def _add_worked(self, robot: RobotFieldwork, index: int) -> None:
         """Add each spell of work as a line as wide as the implement, which a dash uncovers."""
         _, edge, fill = _COLOURS[index % len(_COLOURS)]
         implement = self._record.profile.implement
@@ -168,7 +168,7 @@ class _FieldPicture:
         self._keys.animate(group, moved, self._times, _on_screen(places), _PLACE_ERROR_M)
         return group
 
-    def _add_robot(self, robot: RobotRecord, colour: str) -> None:
+    def _add_robot(self, robot: RobotFieldwork, colour: str) -> None:
         profile, group = self._record.profile, self._moving_along(robot.places)
         tail, nose, side = profile.body.outline
         turned, degrees = _add(group, "g"), -np.degrees(robot.headings)
@@ -188,7 +188,7 @@ class _FieldPicture:
         style = {"font_weight": "700", "text_anchor": "middle", "fill": "#fff"}
         _add(parent, "text", name, y=0.33, font_size=0.95, **style)
 
-    def _add_arrow(self, robot: RobotRecord, wait: Wait, colour: str) -> None:
+    def _add_arrow(self, robot: RobotFieldwork, wait: Wait, colour: str) -> None:
         """Add an arrow from a robot to what it waits for."""
         if wait.cause == OBSTACLE:
             return

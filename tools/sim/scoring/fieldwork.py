@@ -81,7 +81,7 @@ class Wait(NamedTuple):
         return self.cause not in (PERSON, OBSTACLE)
 
 
-class RobotRecord(NamedTuple):
+class RobotFieldwork(NamedTuple):
     name: str
     planned: Points
     planned_speeds: Array
@@ -123,7 +123,7 @@ class FieldRecord(Struct, frozen=True, kw_only=True):
     profile: Profile
     boundary: Points
     planned_percent: float
-    robots: list[RobotRecord]
+    robots: list[RobotFieldwork]
     person: Points
     person_radius_m: float
     work: FieldworkResult
