@@ -9,7 +9,6 @@ for each other, and only the giving of a task can wait.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -73,16 +72,20 @@ class Allocator:
         self.network, self.overlap_m, self.speed_m_s = network, overlap_m, speed_m_s
         self.parks_within_m, self.tours = parks_within_m, tours_of(network)
         self.roadmap = Roadmap(network, max(each.half_width_m for each in builds) + 0.45)
-        self.passes = lru_cache(maxsize=2 * len(self.tours) + 16)(self._passes)
+        self._known: dict[int, tuple[object, list[RoadPass]]] = {}
 
     def allocate(self, state: AllocationState) -> list[AllocatedTask]:
         return AllocationRound(self, state).decide()
 
-    def _passes(
+    def passes(
         self, tour: int, left: Shape, free: Shape, builds: tuple[VehicleSpec, ...]
     ) -> list[RoadPass]:
-        finder = PassFinder(free, self.overlap_m, self.speed_m_s)
-        return finder.passes(self.tours[tour], left, builds)
+        """Return the passes over what is left of a tour. The last answer for each is kept."""
+        asked = left, free, builds
+        if tour not in self._known or self._known[tour][0] != asked:
+            finder = PassFinder(free, self.overlap_m, self.speed_m_s)
+            self._known[tour] = asked, finder.passes(self.tours[tour], left, builds)
+        return self._known[tour][1]
 
 
 class _Prepared(NamedTuple):

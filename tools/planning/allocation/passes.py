@@ -25,7 +25,7 @@ MAX_TRIES = 2  # in each direction
 LINING_UP_S = 20.0  # that one plough takes for each lane, however short, besides sweeping it
 SMALL_PIECE_M2 = 30.0  # is tried along lines of its own, too
 _LEAST_SAVING_SHARE = 0.15  # of that, for a pass that leaves as many pieces as it found
-_END_REACH_M = 1.5  # more than a band's width, within which its slanting end is looked for
+_END_REACH_M, _RAGGED_REACH_M = 1.5, 20.0
 _GOOD_SHARE = 0.97  # of a piece, at which no further lane is tried
 _EDGE_M = 0.15  # of a road that a pass may lack, and still count as spanning it
 _BEYOND_M = 2.0  # a pass, in which work that goes on in line counts as left by it
@@ -79,7 +79,9 @@ class PassFinder(Struct, frozen=True):
         for team in self._teams(chain, builds):
             widths_m = [effective_width(each, self.overlap_m) for each in team]
             for bands in shares_of(chain, sum(widths_m), widths_m[-1]):
-                bands = _to_their_ends(bands, tour.line, left)
+                bands = _to_their_ends(bands, tour.line, left, _END_REACH_M)
+                if len(team) == 1:  # on through what is ragged, as beside an obstacle
+                    bands = _to_their_ends(bands, tour.line, left, _RAGGED_REACH_M)
                 spare_m = max(float(tour.width_at(b.along_m)) - b.width_m for b in bands)
                 if len(team) == 1:
                     bands = _in_one_lane(bands, tour, widths_m[0])
@@ -198,12 +200,17 @@ def _chains(bands: Sequence[Band]) -> list[list[Band]]:
     return chains
 
 
-def _to_their_ends(bands: Sequence[Band], line: RoadLine, left: Shape) -> list[Band]:
-    """Return the bands with the first and the last drawn on to where their ground ends."""
+def _to_their_ends(
+    bands: Sequence[Band], line: RoadLine, left: Shape, within_m: float
+) -> list[Band]:
+    """Return the bands with the first and the last drawn on to where their ground ends.
+
+    That is looked for within a band's width and `within_m`, since an end may slant.
+    """
     bands = list(bands)
     for index, field in ((0, "start_m"), (-1, "end_m")):
         band = bands[index]
-        end_m, reach_m = getattr(band, field), band.width_m + _END_REACH_M
+        end_m, reach_m = getattr(band, field), band.width_m + within_m
         window = line.cut(end_m - reach_m, end_m + reach_m)
         inner_m = max(band.width_m - 2 * ROUNDING_M, ROUNDING_M)
         parts = polygons(window.strip(0.0, window.length, band.middle_m, inner_m) & left)
