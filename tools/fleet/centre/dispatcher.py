@@ -10,6 +10,7 @@ from math import inf
 from msgspec import Struct
 from msgspec.structs import replace
 
+from agent.control.standstill import MOVING_M_S
 from agent.schema.sweep import MAX_PLACED_OBSTACLES
 from agent.schema.vehicles import Obstacle
 from agent.terrain.map.elevation_map import crop_elevation
@@ -34,6 +35,7 @@ from tools.planning.allocation.records import (
 
 STALL_TIMEOUT_S = 20.0  # on a team that has stalled
 NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way: only planning again can help it
+RUN_OUT_TIMEOUT_S = 2.0  # on one that stands with nothing left to sweep
 READY_TIMEOUT_S = 20.0  # that new tasks wait for a robot that is about to be ready
 FINISH_TIMEOUT_S = 60.0  # that the end waits for one
 MAX_FAILURES = 4
@@ -48,6 +50,7 @@ class _AssignmentMonitor(Struct):
 
     age_s: float = 0.0  # without the time for which a person has held it up
     failed_solves: int = 0
+    done_since_s: float = inf  # its age when the team came to rest with its lanes swept
     no_way_since_s: float = inf  # its age when the team last began to report that
     unsent: set[str] = set()  # obstacles
 
@@ -192,6 +195,7 @@ class Dispatcher:
         elif driving:
             monitor.age_s += elapsed
             self._check_progress(task, monitor, driving)
+            self._end_if_swept(task, monitor, driving)
         return []
 
     def _check_progress(
@@ -218,6 +222,18 @@ class Dispatcher:
             self._abort(task, no_way.partition(". ")[0], at_fault=True)
         if monitor.age_s > 3 * task.duration_s + 3 * STALL_TIMEOUT_S:
             self._abort(task, f"not done after {monitor.age_s:.0f} s", at_fault=True)
+
+    def _end_if_swept(
+        self, task: Assignment, monitor: _AssignmentMonitor, driving: list[str]
+    ) -> None:
+        """End a task whose team has swept its lanes, and is held up in running out beyond them."""
+        poses = (self.fleet.statuses[name].pose for name in driving)
+        stands = all(pose and abs(pose.speed_m_s) < MOVING_M_S for pose in poses)
+        done = stands and all(share.has_reached_its_end for share in task.shares.values())
+        monitor.done_since_s = min(monitor.done_since_s, monitor.age_s) if done else inf
+        if monitor.age_s - monitor.done_since_s >= RUN_OUT_TIMEOUT_S and not task.ending:
+            task.ending = "its lanes are swept"
+            self.notices.say("finished", f"{task.title}: done, with no room to run out.")
 
     def _abort(self, task: Assignment, why: str, at_fault: bool = False) -> None:
         if not task.ending:

@@ -5,7 +5,7 @@ This is a stored format: the field names are the keys of the state file.
 
 import fcntl
 import secrets
-from math import dist
+from math import dist, inf
 from pathlib import Path
 from typing import Literal, Self
 
@@ -25,6 +25,7 @@ from tools.planning.allocation.geometry import Points, RoadLine, Shape
 from tools.planning.allocation.records import FailedPass, Plough
 
 LEDGER_FORMAT = 1
+_NEAR_END_M = 0.5
 _SHORTEST_M = 0.05  # of a strip, and of a gap between two
 
 
@@ -73,6 +74,11 @@ class AssignmentShare(Struct, kw_only=True, forbid_unknown_fields=True):
     finished: bool = False
     tapers: tuple[tuple[Metres, Signed], ...] = ()  # along the pass and `left_m`, if that changes
     planned: tuple[Metres, Metres] | None = None  # along the pass; None: all of it
+
+    @property
+    def has_reached_its_end(self) -> bool:
+        reached_m = max((to_m for _, to_m in self.swept), default=-inf)
+        return self.planned is not None and reached_m > self.planned[1] - _NEAR_END_M
 
     def strip(self, line: RoadLine, from_m: float, to_m: float) -> SweptStrip:
         knots_m, lefts_m = np.array(self.tapers or [(0.0, self.left_m)]).T

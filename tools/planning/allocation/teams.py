@@ -80,25 +80,29 @@ class TeamChooser(Struct, frozen=True):
         return _utility(offer, run, duration_s + self.book.wanted_s(run.room), near[0][0])
 
     def plans(self, offer: Offer) -> Iterator[PassPlan]:
-        """Plan the pass with the ploughs that can be there soonest, whether free yet or not."""
-        run, ranked = offer.run, []
-        for plough in self.book.spare.values():
-            if journey := self.traffic.journey(plough, *run.pose(len(run.builds) // 2)):
-                soon_s = (
-                    plough.busy_s + journey.duration_s + _FAILED_S * (plough.name in offer.failed)
-                )
-                in_the_way = not plough.busy_s and plough.outline.intersects(run.room)
-                ranked.append((soon_s - 2 * MAKING_WAY_S * in_the_way, plough.name))
-        names = [name for _, name in sorted(ranked)]
-        alone = [[name] for name in names[:2]]  # the second may be the one that boxes the first in
-        for chosen in [names[: len(run.builds)]] if len(run.builds) > 1 else alone:
-            if len(chosen) < len(run.builds):
-                continue
+        """Plan the pass with each likely team, whether its ploughs are free yet or not."""
+        run = offer.run
+        for chosen in self._teams(offer):
             team = _in_their_slots(run, [self.book.spare[name] for name in chosen])
             for from_m in (0.0, *_starts_from_here(run, team)):
                 fitted = self.finder.fit(run, offer.left, [e.build for e in team], from_m)
                 if fitted and (journeys := self.journeys(fitted, team, frozenset())):
                     yield self._plan(offer, fitted, journeys)
+
+    def _teams(self, offer: Offer) -> list[tuple[str, ...]]:
+        """Return those that can be there soonest, and the foremost of those in the pass's way."""
+        run, size, ranked, in_the_way = offer.run, len(offer.run.builds), [], []
+        for name, plough in self.book.spare.items():
+            if journey := self.traffic.journey(plough, *run.pose(size // 2)):
+                soon_s = plough.busy_s + journey.duration_s + _FAILED_S * (name in offer.failed)
+                if not plough.busy_s and plough.outline.intersects(run.room):
+                    soon_s -= 2 * MAKING_WAY_S
+                    in_the_way.append((-run.axis.locate(np.array([plough.place]))[0][0], name))
+                ranked.append((soon_s, name))
+        soonest, foremost = ([name for _, name in sorted(each)] for each in (ranked, in_the_way))
+        teams = [soonest[:size], foremost[:size]]
+        teams += [soonest[1:2]] * (size == 1)  # it may be the one that boxes the first in
+        return [*dict.fromkeys(tuple(sorted(team)) for team in teams if len(team) == size)]
 
     def journeys(
         self, run: RoadPass, team: Sequence[Plough], among: frozenset[str]

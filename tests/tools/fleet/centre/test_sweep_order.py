@@ -107,3 +107,14 @@ def test_a_plough_parks_off_the_road_if_that_is_near_enough(within_m, detail):
     network = RoadNetwork(FIELD, [lane], aprons=[RoadNetwork(FIELD, [yard]).ground])
     play = Play(network, [(6.0, 0.0, pi)], parks_within_m=within_m).finish()
     assert summary_of(play.centre).robots[0].detail == detail
+
+
+def test_a_team_that_has_swept_its_lanes_is_not_waited_for_as_it_runs_out():
+    play = play_of([("lane", 1.6, 0, ((0, 0), (40, 0)), 1.5, 9.0)], [(-6.0, 0.0, 0.0)])
+    play.until(lambda: play["r1"].finished)
+    toy, since = play["r1"], play.now
+    toy.mode, toy.finished, toy.stuck = "driving", False, True
+    play.until(lambda: toy.job is None)
+    assert play.now - since <= 2 * STEP_S
+    assert summary_of(play.finish().centre).completed
+    assert (play.said("called_off"), play.said("out")) == ([], [])
