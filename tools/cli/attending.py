@@ -21,8 +21,11 @@ def handling_signals(handler: Callable[..., object], *numbers: signal.Signals) -
             signal.signal(number, old)
 
 
-def terminating_as_interrupt() -> AbstractContextManager[None]:
-    """Have Ctrl-C or SIGTERM interrupt once. Someone who presses again must not abort the stop."""
+def terminating_as_interrupt(*more: signal.Signals) -> AbstractContextManager[None]:
+    """Have Ctrl-C or SIGTERM interrupt once. Someone who presses again must not abort the stop.
+
+    `more` signals do the same, unless they are ignored, as SIGHUP is under nohup.
+    """
     interrupted = False
 
     def interrupt(*_: object) -> None:
@@ -31,7 +34,8 @@ def terminating_as_interrupt() -> AbstractContextManager[None]:
             interrupted = True
             raise KeyboardInterrupt
 
-    return handling_signals(interrupt, signal.SIGINT, signal.SIGTERM)
+    heeded = [number for number in more if signal.getsignal(number) != signal.SIG_IGN]
+    return handling_signals(interrupt, signal.SIGINT, signal.SIGTERM, *heeded)
 
 
 def attend(robot: Robot, opening: str, job_id: str, heartbeat_s: float | None, wait: bool) -> None:

@@ -1,5 +1,6 @@
 """`fieldflock map`."""
 
+import signal
 from contextlib import AbstractContextManager, ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -53,7 +54,7 @@ def command(
         raise UserError("a map shows either logs or live robots; leave out --robot, or the logs")
     if logs and control:
         raise UserError("--control is for live robots; leave it out, or the logs")
-    with terminating_as_interrupt(), ExitStack() as stack:
+    with terminating_as_interrupt(signal.SIGHUP), ExitStack() as stack:
         photo = stack.enter_context(_open_photo(background)) if background else None
         if logs:
             server = stack.enter_context(MapServer(port))

@@ -40,6 +40,7 @@ OVERSAMPLING = 2  # pixels read for each one drawn, along each axis
 STRETCH_PERCENTILES = (1.0, 99.0)  # become black and white, in a picture of more than 8 bits
 STRETCH_SAMPLE_PIXELS = 256  # along each side
 EDGE_POINTS = 17  # along each side, since a straight edge bends in another projection
+MAX_READ_PIXELS = 4_000_000_000  # for the reduced copy; Ctrl-C cannot interrupt that reading
 PIXEL_RANGE_M = (0.001, 1000.0)
 _COLOURS = ("red", "green", "blue")
 _ADVICE = "Set the right one with gdal_edit -a_srs, or export it again from your GIS."
@@ -57,10 +58,22 @@ def open_orthophoto(file: Path) -> Iterator["Orthophoto"]:
             dataset = stack.enter_context(rasterio.open(file.absolute(), driver="GTiff"))
             check_companions(file, dataset)
             check_grid(file, dataset)
+            _check_size(file, dataset)
             photo = Orthophoto(file, dataset)
+        except UnicodeEncodeError:
+            raise UserError(f"The path of {file} is not UTF-8. Rename it.") from None
         except RasterioError as error:
             raise damaged(file, error) from None
         yield photo
+
+
+def _check_size(file: Path, dataset: Any) -> None:
+    coarsest = max(dataset.overviews(1), default=1)
+    if dataset.width * dataset.height / coarsest**2 > MAX_READ_PIXELS:
+        raise UserError(
+            f"{file} has {dataset.width} x {dataset.height} pixels, too many to read without "
+            "overviews. Add them with gdaladdo."
+        )
 
 
 def _outline(width: float, height: float) -> tuple[Array, Array]:
@@ -156,9 +169,15 @@ class Orthophoto:
         return lat, lon
 
     def _read_palette(self) -> Pixels:
-        table = np.zeros((np.iinfo(self._dataset.dtypes[0]).max + 1, 4), np.uint8)
-        for value, colour in self._dataset.colormap(1).items():
-            table[value] = colour
+        unusable = UserError(f"{self._file} has no usable colour table. Export it as RGB.")
+        if (kind := self._dataset.dtypes[0]) not in ("uint8", "uint16"):
+            raise unusable
+        table = np.zeros((np.iinfo(kind).max + 1, 4), np.uint8)
+        try:
+            for value, colour in self._dataset.colormap(1).items():
+                table[value] = colour
+        except (ValueError, IndexError, OverflowError):
+            raise unusable from None
         return table
 
     def _find_stretch(self, whole: Window) -> None:

@@ -1,5 +1,6 @@
 """An orthophoto lies where its coordinates say, whatever its projection and its bands."""
 
+import os
 import sys
 from io import BytesIO
 from itertools import product
@@ -126,6 +127,27 @@ def test_what_is_no_orthophoto_is_named(tmp_path):
     }.items():
         with pytest.raises(UserError, match=message), open_orthophoto(file):
             pass
+
+
+def test_a_bad_palette_name_or_size_is_named(tmp_path, monkeypatch):
+    spot, transform = spot_grid(FRANCE, cell=0.5)
+    band = '<PAMRasterBand band="1"><ColorInterp>Palette</ColorInterp></PAMRasterBand>'
+    for dtype in ("uint8", "float32"):
+        file = write_photo(tmp_path / f"{dtype}.tif", [spot], transform, dtype=dtype)
+        (tmp_path / f"{file.name}.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+        with pytest.raises(UserError, match="no usable colour table"), open_orthophoto(file):
+            pass
+    file = write_photo(tmp_path / "plain.tif", [spot], transform)
+    monkeypatch.setattr(orthophoto, "MAX_READ_PIXELS", spot.size / 2)
+    with pytest.raises(UserError, match="Add them with gdaladdo"), open_orthophoto(file):
+        pass
+    with rasterio.open(file, "r+") as dataset:
+        dataset.build_overviews([2])
+    with open_orthophoto(file) as photo:
+        assert photo.pixel_m == pytest.approx(0.5, rel=0.01)
+    file = file.rename(tmp_path / os.fsdecode(b"caf\xe9.tif"))
+    with pytest.raises(UserError, match="not UTF-8"), open_orthophoto(file):
+        pass
 
 
 def test_without_rasterio_the_extra_is_named(monkeypatch):

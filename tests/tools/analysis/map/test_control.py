@@ -1,6 +1,7 @@
 """The control routes against real daemons with scripted pilots."""
 
 import json
+import signal
 import sys
 import threading
 import time
@@ -13,10 +14,11 @@ from tests.daemon import fakes
 from tests.daemon.fakes import straight_job, wait_until
 from tests.daemon.keyed import keyed_site
 from tests.tools.analysis.map.controlled import kinds, row_csv
-from tools.analysis.map.control import draft
-from tools.analysis.map.control.routes import TOKEN_HEADER
+from tools.analysis.map.control import controller, draft
+from tools.analysis.map.control.routes import TOKEN_HEADER, ControlServer
 from tools.analysis.map.control.senders import HeartbeatSender
 from tools.analysis.map.live import LiveSource
+from tools.cli.attending import handling_signals
 from tools.cli.main import main
 from tools.client import Robot, UserError
 from tools.sim.bench.ports import free_endpoint
@@ -104,6 +106,23 @@ def test_ending_the_map_with_a_stop_unacknowledged_is_loud(site):
     site.post("stop")
     with pytest.raises(UserError, match=r"STOP NOT ACKNOWLEDGED.*emergency stop"):
         site.server.controller.__exit__()
+
+
+def test_a_hang_up_ends_the_map_as_ctrl_c_does(site, monkeypatch):
+    daemon = site.daemon(driving=True)
+
+    def hang_up(server):
+        server.controller._robots[daemon.endpoint].heartbeats.hold("page", "job-1", 600.0)
+        signal.raise_signal(signal.SIGHUP)
+
+    monkeypatch.setattr(controller, "CLOSING_S", 30.0)
+    monkeypatch.setattr(ControlServer, "serve_forever", hang_up)
+    words = ["map", "--control", "--port", "0", "--robot", daemon.endpoint]
+    monkeypatch.setattr(sys, "argv", ["fieldflock", *words])
+    unheeded = handling_signals(lambda *_: pytest.fail("it would have died"), signal.SIGHUP)
+    with unheeded, pytest.raises(SystemExit, match=r"^0$"):
+        main()
+    assert daemon.pilot.mode == "stopped"
 
 
 def test_a_resume_that_is_late_repeated_or_overtaken_is_not_sent(site, monkeypatch):
