@@ -22,7 +22,8 @@ from profiles.loader import scanner_key
 from profiles.schema import Profile
 
 _WAKE_S = 0.1
-_MAX_NAP_S = 0.035  # the smallest socket buffer holds twice as long of dual returns
+_MAX_NAP_S = 0.035
+_MAX_GATHERED = 45  # packets, from all senders; the smallest socket buffer holds twice as many
 _EARLY_S = 0.003  # before a scan is expected, from when each packet is read as it comes
 _TIMED_TURNS = 5
 _COMPLAIN_AFTER_S = 0.5  # without a scan; a stray packet between good ones is no news
@@ -104,12 +105,17 @@ class LidarDriver:
         """Let packets gather in the socket, which stamps them, until a scan is nearly whole."""
         scanned_at, wanted = time.monotonic(), self._settings.sender
         scan_times: deque[float] = deque(maxlen=_TIMED_TURNS + 1)
+        arrivals: deque[float] = deque(maxlen=_MAX_GATHERED)
+        flowing = False
         while not self._ending.is_set():
-            if port.stamps and (nap_s := _nap_s(scan_times, time.monotonic())) > 0:
-                time.sleep(nap_s)
+            if flowing and (nap_s := _nap_s(scan_times, time.monotonic())) > 0:
+                time.sleep(min(nap_s, arrivals[-1] - arrivals[0]))  # or the buffer would overflow
             else:
                 port.wait(_WAKE_S)
+            flowing = False  # after a burst the naps are short, and must not be repeated idly
             for packet, sender, arrival in port.take():
+                flowing = port.stamps
+                arrivals.append(arrival)
                 if wanted in ("", sender):
                     for scan in self._codec.feed(packet, arrival):
                         scan_times.append(scanned_at := arrival)

@@ -6,9 +6,13 @@ from collections import deque
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
-from drivers.lidar.driver import _nap_s
+from drivers.lidar.driver import LidarDriver, _nap_s
+from drivers.lidar.scan import unpack_ranges
 from drivers.lidar.stamped_socket import StampedSocket
+from drivers.readings import Scan
+from tests.drivers.test_lidar import SETTINGS, turn
 
 
 @pytest.fixture
@@ -57,3 +61,58 @@ def test_the_reader_is_awake_before_the_earliest_that_a_scan_can_end():
     assert _nap_s(ends, 0.56) == pytest.approx(0.017)
     assert _nap_s(ends, 0.58) < 0
     assert _nap_s(deque([0.0, 0.1]), 0.1) == 0
+
+
+class SharedPort:
+    """A socket with Linux's smallest buffer, in simulated time, to which other lidars send too."""
+
+    stamps, ROOM = True, 92  # packets
+
+    def __init__(self, others, on_end, burst=1):
+        self.now, self.wakes, self._on_end = 0.0, 0, on_end
+        own = [packet for number in range(12) for packet in turn(5 + number / 10)]
+        self._coming = deque(
+            (
+                packet,
+                f"127.0.0.{1 + sender}",
+                (place - place % burst + sender / 32) * 1.2 / len(own),
+            )
+            for place, packet in enumerate(own)
+            for sender in range(others + 1)
+        )
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds + 1e-4
+
+    def wait(self, timeout_s):
+        self.now = max(self.now, self._coming[0][2])
+
+    def take(self):
+        self.wakes, come = self.wakes + 1, []
+        while self._coming and self._coming[0][2] <= self.now:
+            come.append(self._coming.popleft())
+        if not self._coming:
+            self._on_end()
+        return come[: self.ROOM]
+
+
+@pytest.mark.parametrize(
+    ("others", "burst", "most_wakes"), [(0, 1, 10), (5, 1, 35), (20, 1, 80), (0, 75, 5)]
+)
+def test_naps_lose_no_packet_to_other_senders_and_stay_few(others, burst, most_wakes, monkeypatch):
+    driver, scans = LidarDriver(replace(SETTINGS, sender="127.0.0.1"), print), {}
+    port = SharedPort(others, driver._ending.set, burst)
+    monkeypatch.setattr("drivers.lidar.driver.time", port)
+
+    def report(reading):
+        if isinstance(reading, Scan):
+            scans[port.wakes] = unpack_ranges(reading)
+
+    driver._receive(port, report)
+    assert len(scans) >= 11
+    assert [int((ranges.max(axis=0) == 0).sum()) for ranges in scans.values()] == [0] * len(scans)
+    *_, before, last = scans
+    assert last - before < most_wakes
