@@ -161,16 +161,26 @@ class Kinematics(NamedTuple):
         """Return the yaw offsets at each sample of a reference path."""
         if not self.steers_rear:
             return _none(path.travel)
-        first, last = float(path.travel[0]), float(path.travel[-1])
-        start = float(np.interp(0.0, path.distance, path.travel)) - max(path.distance[0], 0.0)
+        start = float(np.interp(0.0, path.distance, path.travel)) - max(path.distance.item(0), 0.0)
+        samples = np.array([path.travel, path.course, path.curvature], np.float64).tobytes()
+        return _kept_offsets(self, samples, direction, (start, path.to_go))
+
+    def _on_packed_path(
+        self, samples: bytes, direction: int, ends: tuple[float, float]
+    ) -> YawOffsets:
+        """Return read-only offsets for the rows of travel, course and curvature in `samples`."""
+        travels, course, curvature = np.frombuffer(samples).reshape(3, -1)
 
         def course_at(travel: Array) -> Array:
-            travel = np.minimum(np.maximum(travel, start), path.to_go)
-            before = np.minimum(travel - first, 0.0) * path.curvature[0]
-            after = np.maximum(travel - last, 0.0) * path.curvature[-1]
-            return np.asarray(np.interp(travel, path.travel, path.course) + before + after)
+            travel = np.minimum(np.maximum(travel, ends[0]), ends[1])
+            before = np.minimum(travel - travels[0], 0.0) * curvature[0]
+            after = np.maximum(travel - travels[-1], 0.0) * curvature[-1]
+            return np.asarray(np.interp(travel, travels, course) + before + after)
 
-        return self._offsets(course_at, path.travel, direction, (start, path.to_go))
+        offsets = self._offsets(course_at, travels, direction, ends)
+        for each in (offsets.planned, *offsets.extremes):
+            each.setflags(write=False)
+        return offsets
 
     def from_yaw(self, path: ReferencePath, direction: int, yaw: float) -> YawOffsets:
         """Return the yaw offsets on the path ahead of a machine that has this yaw now.
@@ -247,6 +257,10 @@ class Kinematics(NamedTuple):
         settled = np.minimum(np.maximum(from_stop / self.settling_m, 0.0), 1.0)
         planned = chord if direction > 0 else chord * settled**2 * (3 - 2 * settled)
         return YawOffsets(planned, (chord, chord * (settled == 1)))
+
+
+# A tick's speed limits, steering, geofence and swept outline all ask for the same.
+_kept_offsets = lru_cache(maxsize=1)(Kinematics._on_packed_path)
 
 
 def _none(like: Array) -> YawOffsets:

@@ -129,6 +129,27 @@ def test_every_form_of_a_path_gives_the_same_yaw_and_it_ends_along_the_path(dire
     assert np.interp(at, plain.distance, turned)[10:] == pytest.approx(wanted[10:], abs=0.005)
 
 
+def test_kept_yaw_offsets_serve_no_other_path_direction_or_machine():
+    path = path_ahead(Curve(leg_of(S_BEND)), ON_LINE, 7.0, 8.0)
+    others = [
+        (KINEMATICS._replace(wheelbase_m=2.0), path, 1),
+        (KINEMATICS, path, -1),
+        (KINEMATICS, path._replace(to_go=2.0), 1),
+        *(
+            (KINEMATICS, path._replace(**{name: getattr(path, name) / 2}), 1)
+            for name in ("travel", "course")
+        ),
+        (KINEMATICS, path._replace(curvature=path.curvature + 0.1), 1),
+        (KINEMATICS, path._replace(distance=path.distance - 7), 1),
+    ]
+    for kinematics, other, direction in others:
+        kept = KINEMATICS.on_path(path, 1)
+        assert KINEMATICS.on_path(path._replace(speed=2 * path.speed), 1) is kept
+        assert not np.array_equal(kinematics.on_path(other, direction).extremes, kept.extremes)
+    with pytest.raises(ValueError, match="read-only"):
+        kept.planned[0] = 0.0
+
+
 def test_an_offset_line_has_the_yaw_of_its_own_radius():
     (found,) = KINEMATICS.on_leg(Curve(leg_of([(0, 0.25), (20, 0.25)])), np.array([9.0]), 2).planned
     assert found == pytest.approx(asin(0.6 / 2), abs=0.002)
