@@ -90,4 +90,4 @@ def least_depth(fence: Fence, point: complex) -> float:
     return _kept_depth(fence, node.real, node.imag) - abs(point - node)
 
 
-_kept_depth = lru_cache(maxsize=16)(depth_inside)  # each robot of a simulation needs one
+_kept_depth = lru_cache(maxsize=128)(depth_inside)  # each robot of a simulation needs several

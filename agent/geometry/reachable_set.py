@@ -4,6 +4,7 @@ A set is held as its support function: how far it reaches in each of a fan of di
 functions can be interpolated, so a small table serves every speed, steering angle and hitch angle.
 """
 
+from collections.abc import Callable
 from math import pi, sin
 from typing import Any, NamedTuple
 
@@ -78,16 +79,25 @@ class PlacedSets(NamedTuple):
 
     def corners(self, speeds: Array) -> Array:
         """Return [pose, corner, east or north] of a polygon round each pose's set at its speed."""
+        return self.corners_among(speeds)(np.arange(len(speeds)))
+
+    def corners_among(self, speeds: Array) -> Callable[[NDArray[np.intp]], Array]:
+        """Return `corners` as a function of each pose's index into these speeds, for a search."""
         rows, across = _between(self.angles, self.sets.angles)
         columns, along = _between(speeds, self.sets.speeds)
-        count = len(self.sets.speeds)
-        nodes = np.add.outer([0, 1, count, count + 1], rows * count + columns)
-        cell = self.sets.supports.reshape(-1, DIRECTIONS).take(nodes, axis=0)
-        edge = cell[:2] + across[:, None] * (cell[2:] - cell[:2])
-        reach = edge[0] + along[:, None] * (edge[1] - edge[0])
-        corners = reach.dot(_TO_CORNERS).view(np.complex128)
-        points: Points = self.axle[:, None] + np.exp(1j * self.yaw)[:, None] * corners
-        return points.view(np.float64).reshape(len(points), DIRECTIONS, 2)
+        count, supports = len(self.sets.speeds), self.sets.supports.reshape(-1, DIRECTIONS)
+        nodes = np.add.outer([0, 1, count, count + 1], rows * count)
+        across, along = across[:, None], along[:, None]
+        axle, turn = self.axle[:, None], np.exp(1j * self.yaw)[:, None]
+
+        def corners(chosen: NDArray[np.intp]) -> Array:
+            cell = supports.take(nodes + columns.take(chosen), axis=0)
+            edge = cell[:2] + across * (cell[2:] - cell[:2])
+            reach = edge[0] + along.take(chosen, axis=0) * (edge[1] - edge[0])
+            points: Points = axle + turn * reach.dot(_TO_CORNERS).view(np.complex128)
+            return points.view(np.float64).reshape(len(points), DIRECTIONS, 2)
+
+        return corners
 
 
 def table_speeds(top: float) -> Array:

@@ -50,6 +50,8 @@ ANTENNA_LEAN_RAD = 0.1  # that the machine's tilt may give its mast
 LOOKAHEAD_SHARE = 0.6  # of the reference path, along which the speed is capped
 _TABLE_FACTOR = 1.25  # on the top speed
 _BISECTIONS = 7
+_SPEED_STEPS = np.arange(2**_BISECTIONS) / 2**_BISECTIONS  # of the logarithm, that they can reach
+_MAX_DISCS = 6  # that are laid along the path, to show that the fence is out of reach
 _SAMPLES = np.linspace(0.0, 1.0, 10)[1:] ** 1.5  # shares of the lookahead that are tried
 
 
@@ -200,11 +202,7 @@ def check(
     def has_room(speed: float, margin_m: float | None = None) -> bool:
         speeds = np.full(len(poses.axle), speed)
         margin_m = allowance.margin_m(speed, profile) if margin_m is None else margin_m
-        return all(
-            np.all(clear_of(fence, part.corners(speeds), margin_m))
-            for part in parts
-            if len(_near(fence, part, speed, margin_m))
-        )
+        return all(clear_of(fence, part.corners(speeds), margin_m).all() for part in parts)
 
     if has_room(speed):
         return FenceVerdict({})
@@ -277,13 +275,19 @@ def allowed_speeds(
             near = near[np.logical_not(clear_of(fence, corners, widest_m))]
         if not len(near):
             continue
-        part, speeds = part.only(near), np.full(len(near), low)
-        for step in range(1, _BISECTIONS + 1):
-            tried = speeds * (high / low) ** (0.5**step)
-            clear = clear_of(fence, part.corners(tried), allowance.margins_m(tried, profile))
-            speeds = np.where(clear, tried, speeds)
-        allowed[near] = np.minimum(allowed[near], share * speeds)
+        speeds = low * (high / low) ** _SPEED_STEPS
+        fastest = _fastest(fence, part.only(near), speeds, allowance.margins_m(speeds, profile))
+        allowed[near] = np.minimum(allowed[near], share * fastest)
     return allowed
+
+
+def _fastest(fence: Fence, part: PlacedSets, speeds: Array, margins_m: Array) -> Array:
+    """Return the highest of these rising speeds that leaves each pose room; else the lowest."""
+    corners_at, found = part.corners_among(speeds), np.zeros(len(part.axle), np.intp)
+    for bit in reversed(range(_BISECTIONS)):
+        tried = found + (1 << bit)
+        found = np.where(clear_of(fence, corners_at(tried), margins_m.take(tried)), tried, found)
+    return speeds.take(found)
 
 
 def speed_caps(
@@ -322,9 +326,19 @@ def speed_caps(
 def _path_is_deeper(
     fence: Fence, axle: complex, path: ReferencePath, lookahead_m: float, depth_m: float
 ) -> bool:
-    """Return whether the axle, and the path up to this travel, are surely so far inside."""
-    if (spare_m := least_depth(fence, axle) - depth_m) <= 0:
-        return False
-    count = int(path.travel.searchsorted(lookahead_m)) + 1
-    away = np.hypot(path.east[:count] - axle.real, path.north[:count] - axle.imag)
-    return largest(away) < spare_m
+    """Return whether the axle, and the path up to this travel, are surely so far inside.
+
+    All of a disc is, whose radius is its centre's spare depth. Each disc holds a run of samples,
+    and so the lines between them; the next is centred on the last of those.
+    """
+    first = max(int(path.travel.searchsorted(0.0, "right")) - 1, 0)
+    end = int(path.travel.searchsorted(lookahead_m)) + 1
+    centre, ahead = axle, path.east[first:end] + 1j * path.north[first:end]
+    for _ in range(_MAX_DISCS):
+        held = np.abs(ahead - centre) < least_depth(fence, centre) - depth_m
+        if held[count := int(held.argmin())]:
+            return True
+        if count < 2:
+            break
+        centre, ahead = ahead.item(count - 1), ahead[count - 1 :]
+    return False

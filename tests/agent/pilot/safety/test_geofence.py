@@ -5,12 +5,15 @@ import pytest
 import shapely
 from msgspec.structs import replace
 
+from agent.geometry.curve import Curve
 from agent.geometry.reachable_set import MachinePoses
+from agent.geometry.reference_path import LateralOffset, path_ahead
 from agent.pilot.safety import geofence
 from agent.pilot.safety.geofence import Allowance
 from agent.schema.orders import Resume, Start
 from profiles.loader import load_profile
 from tests.agent.driving import ask, fault_names, inject, parked, scenario_of, started, until_rest
+from tests.agent.geometry.test_kinematics import leg_of
 from tests.agent.pilot.safety.beside_the_fence import run_trial
 from tools.sim.models.course import straight
 from tools.sim.models.model_errors import ModelErrors
@@ -162,6 +165,7 @@ def test_no_failure_at_the_allowed_speed_takes_the_outline_over(seed):
 def test_those_failures_cross_a_guard_that_takes_the_steering_to_be_sound(monkeypatch):
     monkeypatch.setattr(geofence, "RUN_OFF_FACTOR", 0.01)
     monkeypatch.setattr(geofence, "_tables", cache(geofence._tables.__wrapped__))
+    monkeypatch.setattr(geofence, "_radii", cache(geofence._radii.__wrapped__))
     assert any(run_trial(seed).clearance_m == 0 for seed in (2, 1, 3))
 
 
@@ -177,3 +181,20 @@ def test_the_shortcut_far_from_the_fence_changes_no_verdict(name, direction, mon
     monkeypatch.setattr(geofence, "least_depth", lambda fence, point: 0.0)
     assert quick == [geofence.check(*case) for case in cases]
     assert 0 < sum(bool(verdict.faults) for verdict in quick) < len(cases)
+
+
+def test_a_path_that_is_found_deep_enough_truly_is_and_few_are_missed():
+    area = shapely.box(-25, -12, 25, 12) - shapely.Point(3, 2).buffer(0.1)
+    fence, random, found, deep = fence_of(area), np.random.default_rng(0), 0, 0
+    for east, north, course, bend, aside in random.uniform(-1, 1, (150, 5)) * (20, 10, 3, 0.3, 1):
+        curve = Curve(leg_of([(0, bend), (12, -bend)], 1, complex(east, north), course))
+        path, axle = path_ahead(curve, LateralOffset(0.0), 0.0, 12.0), complex(east, north + aside)
+        travel = np.linspace(0, 8, 200)
+        points = np.append(axle, np.interp(travel, path.travel, path.east + 1j * path.north))
+        places = shapely.points(points.real, points.imag)
+        depth_m = (shapely.distance(area.boundary, places) * area.contains(places)).min()
+        assert not geofence._path_is_deeper(fence, axle, path, 8.0, depth_m + 0.001)
+        if depth_m > 4:
+            deep += 1
+            found += geofence._path_is_deeper(fence, axle, path, 8.0, depth_m - 3)
+    assert found == deep > 20
