@@ -151,6 +151,7 @@ class ManoeuvreRequest(Struct, frozen=True, kw_only=True, tag="way"):
     speed_m_s: float
     blocks: tuple[ObstacleBox, ...] = ()
     run_in_m: float = 0.0  # straight behind a target, within which the team may line up instead
+    layouts: tuple[tuple[SweepSlot, ...], ...] = ()  # the movers' slots at each target, in a taper
 
 
 class TransitRequest(Struct, frozen=True, kw_only=True, tag="transit"):

@@ -57,12 +57,10 @@ def plan_manoeuvres(request: ManoeuvreRequest, fence: Fence, coarse: bool = Fals
 
     A `coarse` plan is not optimised. It needs no CasADi, and tells if there is a way and how long.
     """
-    members, slots = request.movers, tuple(member.slot for member in request.movers)
-    targets = (TeamPose(complex(*pose[:2]), pose[2], slots) for pose in request.targets)
-    roomy = ((index, each) for index, each in enumerate(targets) if _fits(request, each, fence))
-    index, target = next(roomy, (0, None))
-    if target is None:
+    if (found := _first_target_with_room(request, fence)) is None:
         return Solution(id=request.id, problem="there is no room for the team at its target")
+    index, target, request = found
+    members = request.movers
     away = [member for member in members if not _has_arrived(member, target)]
     if away and (merge := _merge(request, target, fence)):
         return Solution(id=request.id, runs=(merge,), target=index, whole=True)
@@ -75,6 +73,20 @@ def plan_manoeuvres(request: ManoeuvreRequest, fence: Fence, coarse: bool = Fals
             return Solution(id=request.id, runs=tuple(manoeuvres), target=index, whole=whole)
     stranded = tuple(member.member for member in away) if len(away) < len(members) else ()
     return Solution(id=request.id, problem="no way to its target was found", stranded=stranded)
+
+
+def _first_target_with_room(
+    request: ManoeuvreRequest, fence: Fence
+) -> tuple[int, TeamPose, ManoeuvreRequest] | None:
+    """Return its index, the team there, and the request with the slots that it has there."""
+    for index, pose in enumerate(request.targets):
+        if request.layouts:
+            placed = zip(request.movers, request.layouts[index], strict=True)
+            request = replace(request, movers=tuple(replace(m, slot=slot) for m, slot in placed))
+        target = TeamPose(complex(*pose[:2]), pose[2], tuple(m.slot for m in request.movers))
+        if _fits(request, target, fence):
+            return index, target, request
+    return None
 
 
 def _slot_position(member: ManoeuvreMember, target: TeamPose) -> complex:

@@ -115,33 +115,39 @@ def merge_into_lanes(
     is clear. The members shift sideways before they draw into their rows, or else afterwards.
     """
     members, slots = request.movers, target.shape
-    seen = [(complex(*m.pose[:2]) - target.point) * rect(1.0, -target.heading) for m in members]
-    shifts = [slot.left_m - place.imag for slot, place in zip(slots, seen, strict=True)]
+    places = [(complex(*m.pose[:2]) - target.point) * rect(1.0, -target.heading) for m in members]
+    shifts = [slot.left_m - place.imag for slot, place in zip(slots, places, strict=True)]
     ramps = _ramps(members, shifts)
-    heads = np.array([place.real + slot.behind_m for slot, place in zip(slots, seen, strict=True)])
+    # Where the leader would be along the target's line, if each member were in its row.
+    heads = np.array(
+        [place.real + slot.behind_m for slot, place in zip(slots, places, strict=True)]
+    )
 
-    def drive(starts: Sequence[complex], head: float, direction: int, late: bool) -> Manoeuvre:
+    def drive(
+        starts: Sequence[complex], head: float, direction: int, shift_last: bool
+    ) -> Manoeuvre:
+        """Return the drive from `starts` into the slots behind a leader at `head`."""
         froms = [direction * start.real for start in starts]
         tos = [direction * (head - slot.behind_m) for slot in slots]
-        leading, parts = tos if late else froms, []
+        leading, parts = tos if shift_last else froms, []
         for index, (member, start) in enumerate(zip(members, starts, strict=True)):
             stretch, ramp = (froms[index], tos[index]), ramps[index]
             across = direction * start.imag, direction * (slots[index].left_m - start.imag)
-            shift_from = stretch[1] - ramp if late else stretch[0]
+            shift_from = stretch[1] - ramp if shift_last else stretch[0]
             behind = max(leading) - leading[index]
             parts.append(MemberPart(member.member, *stretch, behind, *across, shift_from, ramp))
         forward = min(request.speed_m_s, *(SPEED_SHARE * m.build.max_speed_m_s for m in members))
         speed = forward if direction > 0 else _reversing_speed(members)
         return _along_line(target, direction, parts, speed)
 
-    back = min(float((heads - ramps).min()), 0.0)
+    back = min(float((heads - ramps).min()), 0.0)  # to which all must reverse to change lanes
     lined_up = [complex(back - slot.behind_m, slot.left_m) for slot in slots]
     ways = [(0.0, 1)] * bool((heads + ramps).max() <= 0)
     if back > -SAME_ACROSS_M or (
         back > -request.run_in_m and is_clear(drive(lined_up, 0.0, 1, True), members, edges, boxes)
     ):
         ways.append((back, -1))
-    tried = (drive(seen, *way, late) for way in ways for late in (False, True))
+    tried = (drive(places, *way, shift_last) for way in ways for shift_last in (False, True))
     return next((each for each in tried if is_clear(each, members, edges, boxes)), None)
 
 

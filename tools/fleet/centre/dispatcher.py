@@ -34,8 +34,12 @@ from tools.planning.allocation.records import (
 )
 
 STALL_TIMEOUT_S = 20.0  # on a team that has stalled
+<<<<<<< Updated upstream
 NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way: only planning again can help it
 RUN_OUT_TIMEOUT_S = 2.0  # on one that stands with nothing left to sweep
+=======
+NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way, if no obstacle is the cause
+>>>>>>> Stashed changes
 READY_TIMEOUT_S = 20.0  # that new tasks wait for a robot that is about to be ready
 FINISH_TIMEOUT_S = 60.0  # that the end waits for one
 MAX_FAILURES = 4
@@ -190,6 +194,7 @@ class Dispatcher:
         elif task.ending:
             return [messages.Withdraw(name) for name in driving]
         elif held:
+            monitor.no_way_since_s = inf
             message = f"{task.title}: held until you resume or cancel {', '.join(held)}."
             self.notices.remind("waiting", task.job_id, message)
         elif driving:
@@ -216,7 +221,11 @@ class Dispatcher:
                 self._abort(task, why, at_fault=True)
         faults = [fault for name in driving for fault in self.fleet.statuses[name].faults]
         no_way = next((fault.message for fault in faults if fault.name == "no_way"), "")
-        monitor.no_way_since_s = min(monitor.no_way_since_s, monitor.age_s) if no_way else inf
+        # An obstacle may be a person who will walk on, so the team gets as long as for any stall.
+        obstructed = any(report.obstacles for report in reports)
+        obstructed |= any(fault.name == "obstacle_in_the_way" for fault in faults)
+        lasting = no_way and not obstructed
+        monitor.no_way_since_s = min(monitor.no_way_since_s, monitor.age_s) if lasting else inf
         if monitor.age_s - monitor.no_way_since_s >= NO_WAY_TIMEOUT_S:
             self.notices.remind("stalled", task.job_id, f"{task.title}: {no_way}")
             self._abort(task, no_way.partition(". ")[0], at_fault=True)

@@ -15,7 +15,6 @@ from agent.schema.vehicles import VehicleSpec
 from tools.fleet.centre.ledger import Assignment, AssignmentShare, SweptStrip
 from tools.planning.allocation.allocator import PARKS_WITHIN_M
 from tools.planning.allocation.echelon import effective_width
-from tools.planning.allocation.geometry import RoadLine, vertices_of
 from tools.planning.allocation.records import OVERLAP_M, AllocatedTask
 
 
@@ -72,12 +71,14 @@ def assignment_of(
         place, heading = task.bay
         bay = float(place.real), float(place.imag), heading
         shares[task.members[0]] = AssignmentShare(end=bay)
-    rings = shapely.get_rings(task.area)
+    rings = (
+        shapely.get_coordinates(ring).round(3).tolist() for ring in shapely.get_rings(task.area)
+    )
     return Assignment(
         job_id=job_id,
         purpose=task.purpose,
         shares=shares,
-        area=tuple(RoadLine(vertices_of(ring)).coordinates for ring in rings),
+        area=tuple(tuple(map(tuple, ring)) for ring in rings),
         duration_s=round(float(task.duration_s), 1),
         road=run.road if run else "",
         strip=SweptStrip(run.axis.coordinates, float(run.width_m)) if run else None,

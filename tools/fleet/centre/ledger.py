@@ -12,7 +12,7 @@ from typing import Literal, Self
 import msgspec
 import numpy as np
 from msgspec import Struct
-from shapely import Polygon
+from shapely import Polygon, make_valid
 
 from agent.geometry.geodesy import to_plane
 from agent.schema.route import Origin
@@ -21,7 +21,7 @@ from agent.schema.vehicles import Metres, Obstacle, Signed, Size, VehicleSpec
 from profiles.errors import UserError
 from profiles.files import atomic_write
 from profiles.text import MEGABYTE, read_text
-from tools.planning.allocation.geometry import Points, RoadLine, Shape
+from tools.planning.allocation.geometry import Points, RoadLine, Shape, polygons, union
 from tools.planning.allocation.records import FailedPass, Plough
 
 LEDGER_FORMAT = 1
@@ -109,8 +109,9 @@ class Assignment(Struct, kw_only=True, forbid_unknown_fields=True):
         return f"{', '.join(self.shares)} {self.purpose}"
 
     @property
-    def ground(self) -> Polygon:
-        return Polygon(self.area[0], self.area[1:])
+    def ground(self) -> Shape:
+        """Its area, mended where rounding to the millimetre has made edges cross."""
+        return union(polygons(make_valid(Polygon(self.area[0], self.area[1:]))))
 
     def strips(self, planned: bool = False) -> list[SweptStrip]:
         """Return what the members have reported as swept, or else what they are to sweep."""

@@ -12,7 +12,7 @@ from tools.planning.allocation.geometry import RoadLine
 
 _ARC_STEP_RAD = radians(8)
 _MAX_MERGED_RAD = radians(150)  # beyond it two corners are a hairpin, and have no common vertex
-_STRAIGHT_RAD = 1e-3
+_STRAIGHT_RAD, _REVERSAL_RAD = 1e-3, radians(179)
 _AXLE_STEP_M = 0.4
 
 
@@ -22,10 +22,13 @@ def blade_radius_m(build: VehicleSpec) -> float:
 
 
 def rounded(line: RoadLine, radius_m: float) -> RoadLine:
-    """Return the line with an arc at each corner. Corners too close for that are joined first."""
-    points = line.points
+    """Return the line with an arc at each corner. Corners too close for that are joined first.
+
+    A line that turns straight back on itself ends there, since no arc fits such a corner.
+    """
+    points = _up_to_reversal(line.points)
     while len(points) > 2 and (fewer := _without_short_leg(points, radius_m)) is not None:
-        points = RoadLine(fewer).points
+        points = _up_to_reversal(RoadLine(fewer).points)
     if len(points) < 3:
         return RoadLine(points) if len(points) == 2 else line
     directions = RoadLine(points).directions
@@ -43,6 +46,12 @@ def rounded(line: RoadLine, radius_m: float) -> RoadLine:
     first = [points[0]] * bool(((arcs[0] - points[0]) / directions[0]).real > 0)
     last = [points[-1]] * bool(((points[-1] - arcs[-1]) / directions[-1]).real > 0)
     return RoadLine(np.array([*first, *arcs, *last]))
+
+
+def _up_to_reversal(points: Vertices) -> Vertices:
+    steps = np.diff(points)
+    reversals = np.flatnonzero(np.abs(np.angle(steps[1:] / steps[:-1])) > _REVERSAL_RAD)
+    return points[: reversals[0] + 2] if len(reversals) else points
 
 
 def _without_short_leg(points: Vertices, radius_m: float) -> Vertices | None:

@@ -100,8 +100,10 @@ class RoadLine(Polyline):
             return part
         if not len(between):
             return RoadLine(part.points + 1j * left_m * part.directions[0])
-        beside = vertices_of(part.shape.offset_curve(left_m, quad_segs=4))
-        return RoadLine(beside) if len(beside) > 1 else part
+        beside = shapely.line_merge(part.shape.offset_curve(left_m, quad_segs=4), directed=True)
+        if shapely.get_num_geometries(beside) > 1:  # it has gaps where the line crosses itself
+            return part.shifted_at(part.distances, np.full(len(part.points), left_m))
+        return part if beside.is_empty else RoadLine(vertices_of(beside))
 
     def strip(self, from_m: float, to_m: float, left_m: float, width_m: float) -> Shape:
         if to_m - from_m < 0.01:
@@ -118,9 +120,12 @@ class RoadLine(Polyline):
         inner = np.union1d(self.distances[1:-1], knots_m)
         inner = inner[(inner > from_m + 0.01) & (inner < to_m - 0.01)]
         along = np.concatenate(([from_m], inner[np.diff(inner, prepend=from_m) > 0.01], [to_m]))
-        directions = self.at(along - 0.001)[1] + self.at(along + 0.001)[1]
-        lefts = 1j * directions / np.abs(directions) * np.interp(along, knots_m, lefts_m)
-        return RoadLine(self.at(along)[0] + lefts)
+        return self.shifted_at(along, np.interp(along, knots_m, lefts_m))
+
+    def shifted_at(self, along_m: Array, lefts_m: Array) -> "RoadLine":
+        """Return the line through the places that are so far along this one, and to its left."""
+        courses = np.angle(self.at(along_m - 0.001)[1] + self.at(along_m + 0.001)[1])
+        return RoadLine(self.at(along_m)[0] + 1j * np.exp(1j * courses) * lefts_m)
 
     def locate(self, places: Vertices) -> tuple[Array, Array]:
         """How far along the line, and how far to its left."""

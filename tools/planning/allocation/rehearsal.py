@@ -1,6 +1,6 @@
 """Foresees how a team will line up, with the robots' own search, before it is given a task.
 
-So no task is given for which the robots would find no way, and each has a fair guess of its time.
+So no task is given for which the robots would find no way, and each has an estimate of its time.
 """
 
 from collections.abc import Sequence
@@ -65,20 +65,20 @@ def _rehearse(
     bystanders: tuple[Plough, ...],
     speed_m_s: float,
 ) -> Rehearsal | None:
-    play = _Play(team, fence, bystanders, speed_m_s)
+    ideal = _IdealTeam(team, fence, bystanders, speed_m_s)
     for index, stage in enumerate(stages):
         if isinstance(stage, Move):
             target = stage.east, stage.north, stage.heading
-            if play.line_up(stage.slots, [target], stage.radius_m) is None:
+            if ideal.line_up(stage.slots, [target], stage.radius_m) is None:
                 return None
         elif stage.lowered and index and getattr(stages[index - 1], "lowered", False):
-            play.duration_s += stage.length / speed_m_s  # it goes on with no stop
-        elif not play.sweep(SweepAxis(0, [stage], [stage.slots]), stage.lowered):
+            ideal.duration_s += stage.length / speed_m_s  # it goes on with no stop
+        elif not ideal.sweep(SweepAxis(0, [stage], [stage.slots]), stage.lowered):
             return None
-    return Rehearsal(play.duration_s, play.legs, tuple(play.outlines), play.late_m)
+    return Rehearsal(ideal.duration_s, ideal.legs, tuple(ideal.outlines), ideal.late_m)
 
 
-class _Play:
+class _IdealTeam:
     """A team that does at once what each plan says."""
 
     def __init__(
@@ -92,6 +92,7 @@ class _Play:
 
     def sweep(self, axis: SweepAxis, lowered: bool) -> bool:
         lineup = Lineup(tuple(range(len(self._builds))), self._builds, list(axis.slots))
+        self.late_m = 0.0
         if not alignment.sweeping_manoeuvre(axis, lineup, self._poses, 0.0, brought=False):
             entries = alignment.entry_poses(axis, lineup, 0.0, onward=False)
             found = self.line_up(axis.slots, [pose for _, pose in entries], 0.0)

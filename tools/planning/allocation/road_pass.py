@@ -50,10 +50,16 @@ class Lanes(NamedTuple):
         return np.array([np.interp(along_m, self.knots_m, each) for each in self.lefts_m.T])
 
     def between(self, from_m: float, to_m: float) -> "Lanes":
-        """Return the lanes of that stretch, measured from its start."""
+        """Return the lanes of that stretch, measured from its start.
+
+        They begin parallel to the axis, since a stage can taper only from the one before it.
+        """
         inner = (self.knots_m > from_m + MIN_PASS_M) & (self.knots_m < to_m - MIN_PASS_M)
         knots_m = np.concatenate([[from_m], self.knots_m[inner], [to_m]])
-        return Lanes(knots_m - from_m, np.array([self.at(each) for each in knots_m]).round(3))
+        if (self.at(from_m) != self.at(knots_m[1])).any() and knots_m[1] > from_m + 2 * MIN_PASS_M:
+            knots_m = np.insert(knots_m, 1, from_m + MIN_PASS_M)
+        lefts_m = np.array([self.at(each) for each in (knots_m[1], *knots_m[1:])])
+        return Lanes(knots_m - from_m, lefts_m.round(3))
 
     def line(self, axis: RoadLine, member: int, from_m: float, to_m: float) -> RoadLine:
         return axis.tapered(from_m, to_m, self.knots_m, self.lefts_m[:, member])

@@ -17,7 +17,15 @@ from agent.planning.horizon.arcs import arcs_of, pose_of
 from agent.planning.horizon.leader_limits import leader_limits, team_outline
 from agent.schema import solver
 from agent.schema.jobs import SweepJob
-from agent.schema.solver import FAR_M, ArcTrack, Manoeuvre, MemberPart, ObstacleBox, TrackingRequest
+from agent.schema.solver import (
+    FAR_M,
+    ArcTrack,
+    Manoeuvre,
+    MemberPart,
+    ObstacleBox,
+    Rectangle,
+    TrackingRequest,
+)
 from agent.schema.sweep import Sweep
 from agent.schema.sweep_messages import VirtualLeaderState
 from agent.schema.vehicles import Pose, SweepSlot, VehicleSpec
@@ -39,9 +47,8 @@ ALIGNED_RAD, BROUGHT_EXTRA_RAD, MISSED_START_M = 0.35, 0.4, 0.3
 LANE_GAP_M, TRACK_BEHIND_M, MIN_CHORD_M = 0.5, 2.0, 0.5
 _RUN_INS_M = np.array([-2.0, -0.3])  # of the leader's blade from where it is to sweep
 _FURTHER_M = np.arange(2.0, 60.0, 2.0)
-_CRAMPED_M = np.arange(0.2, 12.0, 0.5)  # finer, where there is no room before the start
+_LATE_ENTRIES_M = np.arange(0.2, 12.0, 0.5)  # past the start, if there is no room before it
 MAX_RUN_IN_M = 30.0  # behind its entry, at which a team may line up
-
 
 Slots = tuple[SweepSlot, ...]
 
@@ -52,8 +59,10 @@ class SweepAxis:
     They are swept in one go. Beyond its ends the axis goes straight on.
     """
 
-    def __init__(self, first: int, stages: list[Sweep], slots: list[Slots]) -> None:
-        """`slots` are those of each stage."""
+    def __init__(
+        self, first: int, stages: list[Sweep], slots: list[Slots], tapers_from: Slots = ()
+    ) -> None:
+        """`slots` are those of each stage. If the first tapers, it begins in `tapers_from`."""
         self.first, self.last, self.stages = first, first + len(stages) - 1, stages
         line = Polyline(np.array([complex(*point) for stage in stages for point in stage.axis]))
         counts = [0, *accumulate(len(stage.axis) for stage in stages)]
@@ -61,7 +70,8 @@ class SweepAxis:
         self.ends: list[float] = line.distances[np.array(counts[1:]) - 1].tolist()
         self.length, self.line = line.length, line.extended(EXTENSION_M)
         self.slots, self._knots = slots[0], np.array([0.0, *self.ends])
-        self._lefts = np.array([[slot.left_m for slot in each] for each in (slots[0], *slots)]).T
+        layouts = tapers_from or slots[0], *slots
+        self._lefts = np.array([[slot.left_m for slot in each] for each in layouts]).T
         self.tapers = bool(np.ptp(self._lefts, axis=1).any())
 
     def left_m(self, member: int, distance: float) -> float:
@@ -70,16 +80,22 @@ class SweepAxis:
             return self.slots[member].left_m
         return float(np.interp(distance, self._knots, self._lefts[member]))
 
-    def axle_lefts(self, member: int, distances: Array, blade_m: float) -> tuple[Array, Array]:
+    def blade_lefts(self, members: tuple[int, ...], distances: Array) -> Array:
+        """Return `left_m` as [member, distance]."""
+        return np.array([np.interp(distances, self._knots, self._lefts[i]) for i in members])
+
+    def axle_lefts(
+        self, member: int, distances: Array, blade_ahead_m: float
+    ) -> tuple[Array, Array]:
         """Return a rear axle's offsets and their slopes, as its blade passes these distances.
 
-        The axle trails the blade, so it follows each change of slope with a lag of `blade_m`.
+        The axle trails the blade, so it follows each change of slope with a lag of that length.
         """
-        lefts, lag_m = self._lefts[member], max(blade_m, MIN_CHORD_M)
+        lefts, lag_m = self._lefts[member], max(blade_ahead_m, MIN_CHORD_M)
         slopes = np.diff(lefts) / np.maximum(np.diff(self._knots), SAME_POINT_M)
         past = np.maximum(distances[:, None] - self._knots, 0.0)
         slope = (1 - np.exp(-past / lag_m)) @ np.diff(slopes, prepend=0.0, append=0.0)
-        return np.interp(distances, self._knots, lefts) - blade_m * slope, slope
+        return np.interp(distances, self._knots, lefts) - blade_ahead_m * slope, slope
 
     def sample(self, distances: Array) -> tuple[Vertices, Array]:
         """Return the points at these distances, and courses that are smoothed over corners."""
@@ -121,7 +137,8 @@ def axis_of(job: SweepJob, stage: int) -> SweepAxis | None:
             last += 1
         sweeps = [each for each in job.stages[first : last + 1] if isinstance(each, Sweep)]
         slots = [job.slots(each) for each in range(first, last + 1)]
-        axes |= dict.fromkeys(range(first, last + 1), SweepAxis(first, sweeps, slots))
+        before = job.slots(first - 1) if sweeps[0].tapers is True else ()
+        axes |= dict.fromkeys(range(first, last + 1), SweepAxis(first, sweeps, slots, before))
     return axes.get(stage)
 
 
@@ -171,10 +188,6 @@ class Lineup(NamedTuple):
         return float(np.mean([spec.blade_ahead_m for spec in self.specs]))
 
     @property
-    def lefts(self) -> list[float]:
-        return [slot.left_m for slot in self.slots]
-
-    @property
     def lags(self) -> list[float]:
         """How far each blade is behind the leader's."""
         pairs = zip(self.specs, self.slots, strict=True)
@@ -221,7 +234,9 @@ def entry_poses(
 
     `onward` leaves out where it is, because it is stuck there.
     """
-    nearest = np.zeros(1) if resume_m > 0 else np.append(_RUN_INS_M, _CRAMPED_M) + min(lineup.lags)
+    nearest = (
+        np.zeros(1) if resume_m > 0 else np.append(_RUN_INS_M, _LATE_ENTRIES_M) + min(lineup.lags)
+    )
     ahead = _FURTHER_M if onward else np.append(nearest, _FURTHER_M[nearest[-1] < _FURTHER_M])
     blades = resume_m + ahead[resume_m + ahead < axis.length + max(lineup.lags)]
     heads, _ = axis.sample(blades - lineup.blade)
@@ -264,10 +279,8 @@ def leader_request(
     along, _ = axis.line.project(blade, near - LEADER_WINDOW_M, near + LEADER_WINDOW_M)
     step = max(LEADER_STEP_M, MIN_LEADER_STEP_S * speed)
     distances = np.minimum(along + step * np.arange(solver.HORIZON_STEPS + 1), max(end_m, along))
-    # Where it tapers, the team at its widest would seem not to fit the narrower road.
-    ends = lineup, lineup.at(axis, float(distances[-1]) + max(lineup.lags))
-    lefts = min((each.lefts for each in ends), key=np.ptp)
-    limits = leader_limits(lineup.specs, lefts)
+    lefts = axis.blade_lefts(lineup.members, np.append(along - lineup.blade, distances))
+    limits = leader_limits(2 * lineup.specs, [*lefts.min(1).tolist(), *lefts.max(1).tolist()])
     return TrackingRequest(
         id=name,
         start=pose_of(point, course),
@@ -276,10 +289,21 @@ def leader_request(
         reference=tuple(map(pose_of, *axis.sample(distances))),
         step_s=step / min(speed, SPEED_SHARE * limits.speed),
         ahead_m=lineup.blade,
-        outline=team_outline(lineup.specs, lefts),
+        outline=_common_outline(lineup.specs, lefts),
         limits=limits,
         widest_detour_m=2 * max(spec.half_width_m for spec in lineup.specs),
         leading=True,
         blocks=tuple(boxes),
         earlier=track if track.arcs else None,
     )
+
+
+def _common_outline(specs: list[VehicleSpec], lefts: Array) -> Rectangle:
+    """Return the part of the team's outline that it has at every place. `lefts` is [member, place].
+
+    With more than that, the leader would steer clear of an edge that the lanes taper away from.
+    """
+    outlines = [team_outline(specs, each) for each in lefts.T.tolist()]
+    right, left = max(each.right for each in outlines), min(each.left for each in outlines)
+    middle = (right + left) / 2
+    return Rectangle(outlines[0].back, outlines[0].front, min(right, middle), max(left, middle))

@@ -77,7 +77,7 @@ class SweepFollower(Struct):
     yielding: bool = False
     clearing: bool = False
     target_speed: float = 0.0
-    blade_m: float = 0.0
+    blade_m: float = 0.0  # along the axis, while the team sweeps
 
     def reset(self) -> None:
         self.solver.cancel()
@@ -182,7 +182,7 @@ class SweepFollower(Struct):
             return arcs.member_poses(part, distances)
         ahead_m = job.members[part.member].build.blade_ahead_m
         lefts, slopes = axis.axle_lefts(part.member, self.blade_m + distances - self.along, ahead_m)
-        # In a bend the body is askew of the axis, which would draw the blades together.
+        # In a bend the body is at an angle to the axis, which would draw the blades together.
         lefts = lefts * np.hypot(1.0, ahead_m * arcs.curvatures[arcs.rows(distances)])
         points, courses = arcs.sample(distances)
         return points + 1j * lefts * np.exp(1j * courses), courses + np.arctan(slopes)

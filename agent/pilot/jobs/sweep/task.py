@@ -200,6 +200,8 @@ class SweepTask(Task, kw_only=True):
         done = sum(each.length for each in job.stages[:stage] if isinstance(each, Sweep))
         tracker, saved_m = self.tracker, along if self.on_axis else 0.0
         error = self.coverage.error if self.on_axis else tracker.direction * tracker.lateral
+        me, axis = self.election.me, axis_of(job, stage)
+        offset_m = job.slots(min(stage, len(job.stages) - 1))[me].left_m
         return JobReport(
             id=job.id,
             name=job.name,
@@ -208,7 +210,7 @@ class SweepTask(Task, kw_only=True):
             driven_m=done + along,
             length_m=job.length,
             lateral_error_m=error,
-            offset_m=job.slots(min(stage, len(job.stages) - 1))[self.election.me].left_m,
+            offset_m=axis.left_m(me, axis.start_of(stage) + along) if axis else offset_m,
             target_speed_m_s=tracker.direction * tracker.speed_controller.reference,
             heartbeat_s=job.heartbeat_s,
         )

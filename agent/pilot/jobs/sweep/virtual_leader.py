@@ -176,10 +176,19 @@ class VirtualLeader(Struct):
         if not entries:
             return self._next_stage(state, sweep)
         self.entries, targets = tuple(along for along, _ in entries), [pose for _, pose in entries]
-        return self._request_manoeuvre(state, sweep, poses, targets, 0.0)
+        layouts = tuple(
+            tuple(lineup.at(axis, along).slots) for along in self.entries if axis.tapers
+        )
+        return self._request_manoeuvre(state, sweep, poses, targets, 0.0, layouts)
 
     def _request_manoeuvre(
-        self, state: State, sweep: SweepContext, poses: list[Pose], to: list[Pose], radius_m: float
+        self,
+        state: State,
+        sweep: SweepContext,
+        poses: list[Pose],
+        to: list[Pose],
+        radius_m: float,
+        layouts: tuple[alignment.Slots, ...] = (),
     ) -> State:
         """Ask for a way to one of the poses `to`. What moves is left to the followers."""
         if state.tries > MAX_TRIES + TRIES_PER_MEMBER * len(state.members):
@@ -196,6 +205,7 @@ class VirtualLeader(Struct):
             speed_m_s=job_speed(job),
             blocks=tuple(filterfalse(obstacles.moves, [*sweep.discs.values(), *others.values()])),
             run_in_m=alignment.MAX_RUN_IN_M * (on_axis and state.resume_m <= 0),
+            layouts=layouts,
         )
         self.solver.submit(request, ctx.now, MANOEUVRE_TIMEOUT_S)
         self.awaits_manoeuvre = True

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from agent.schema.status import FaultReport
 from agent.schema.sweep import Sweep
+from agent.schema.vehicles import Obstacle
 from tests.tools.fleet.centre.toys import STEP_S, Play
 from tools.fleet.centre.summary import summary_of
 from tools.planning.allocation.network import Road, RoadNetwork
@@ -98,6 +99,29 @@ def test_a_team_that_finds_no_way_is_called_off_at_once():
     play.until(lambda: play.said("called_off"))
     assert play.now <= 3 * STEP_S
     assert play.said("called_off") == ["r1 sweeps lane: called off, as No way on."]
+
+
+@pytest.mark.parametrize("placed", [True, False])
+def test_a_team_is_not_called_off_at_once_for_a_person_who_stands_in_its_way(placed):
+    play = play_of([("lane", 1.6, 0, ((0, 0), (40, 0)), 3.0, 12.0)], [(-6.0, 0.0, 0.0)])
+    play.step()
+    toy = play["r1"]
+    toy.stuck, toy.faults = True, (FaultReport("no_way", "warn", "No way on.", False),)
+    if placed:
+        toy.told.append(Obstacle("seen:r1-1", 5.0, 0.0, 0.8))
+    else:
+        toy.faults += (FaultReport("obstacle_in_the_way", "warn", "It is held.", False),)
+    play.step(4)
+    toy.stuck, toy.faults, toy.stalled_s = False, (), 0.0
+    assert summary_of(play.finish().centre).completed
+    assert play.said("called_off") == []
+
+
+def test_a_road_that_widens_at_its_very_start_gets_a_job_that_the_robots_accept():
+    roads = [("a", 1.9, 0, ((0, 0), (5, 0)), 5, 24), ("b", 3.2, 0, ((5, 0), (40, 0)), 3, 14)]
+    play = play_of(roads, ABREAST[:2]).finish()
+    assert [stage.tapers is True for stage in sweeps(play)[0].stages] == [False, True, False]
+    assert play.unswept_m2() < 0.01
 
 
 @pytest.mark.parametrize(("within_m", "detail"), [(40.0, "it stands on lane"), (200.0, "")])

@@ -128,7 +128,7 @@ class Toy:
                 stall="Snowed in.",
                 solves=100,
                 failed_solves=self.failed_solves,
-                obstacles=(),
+                obstacles=tuple(each.id for each in self.told if each.radius_m),
                 seen=self.seen,
             )
         status = Status(
