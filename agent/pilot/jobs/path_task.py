@@ -301,7 +301,7 @@ class PathTask(Task, kw_only=True):
             controller.inherited_gap = next(gaps, controller.inherited_gap)
         controller.update_error(leader, self.tracker.distance)
         if shape := ctx.peers[leader_name].state.shape:
-            formation.offer_shape(shape, leader.distance, ctx.name, self.tracker)
+            formation.offer_shape(shape, leader.distance - leader.relayed_m, ctx.name, self.tracker)
         else:
             formation.slot_check = None
         if refused := self._new_slot_faults(ctx):

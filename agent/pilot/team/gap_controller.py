@@ -46,6 +46,7 @@ class LeaderState(NamedTuple):
     age: float
     going: bool  # it drives, or has arrived: only then may a follower set off
     finished: bool = False
+    relayed_m: float = 0.0  # of `distance`, beyond its last message, by a stop that was passed on
 
     def predict(self, seconds: float) -> tuple[float, float]:
         """Return the leader's distance and rate this long from now, by its speed plan."""

@@ -33,11 +33,13 @@ def with_relayed_stop(heard: LeaderState, name: str, ctx: TickContext) -> Leader
             newest, after = stop, stop.time
     if newest is None or state.formation is None:
         return heard
+    relayed_m = newest.distance - state.formation.distance
     relayed = LeaderState(
-        distance=heard.distance + newest.distance - state.formation.distance,
+        distance=heard.distance + relayed_m,
         rates=tuple(rate / 1000 for rate in newest.rates_mm_s),
         age=max(heard.age - (newest.time - state.time), 0.0),
         going=False,
+        relayed_m=relayed_m,
     )
     sooner = relayed.predict(STOP_LOOKAHEAD_S)[0] < heard.predict(STOP_LOOKAHEAD_S)[0]
     return relayed if sooner else heard

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 from agent.pilot.pilot import Pilot
 from agent.pilot.snapshot import pack_state, unpack_state
 from agent.schema import log as log_format
-from agent.schema.orders import Reshape
+from agent.schema.orders import Reshape, Stop
 from agent.schema.peers import FormationSlot, Shape
 from tests.agent.teaming import (
     faults,
@@ -137,3 +137,18 @@ def test_snapshots_and_logs_lose_nothing_of_a_team(by_hand):
     run.run_for(6)
     assert run.world["r2"].status.team.shape == shape.id
     assert run.world["r2"].truth.speed > 0.2
+
+
+def test_a_shape_that_is_overtaken_by_a_relayed_stop_begins_where_it_does_for_the_others(cruising):
+    cruising.cut(LinkOutage(0.0, 1.2, "r1", "r3"))
+    assert cruising.ask("r1", Reshape(shape=ECHELON)).accepted
+    assert cruising.run_until(lambda: cruising["r1"].outputs.announcement.shape, 0.5)
+    delayed = cruising["r1"].outputs.announcement
+    cruising.ask("r1", Stop())
+    cruising.run_for(0.6)
+    cruising["r3"].hear(cruising.time, delayed)
+    until_rest(cruising)
+    formations = [cruising[name].pilot.state.task.formation for name in ("r2", "r3")]
+    assert [each.shape_id for each in formations] == [ECHELON.id] * 2
+    second, third = (each.gap_controller.gap.start for each in formations)
+    assert third == pytest.approx(second, abs=0.2)
