@@ -1,11 +1,13 @@
 """Keeps every kind of job apart from every peer: right of way, over collision avoidance."""
 
+from itertools import pairwise
 from math import dist, inf
 from typing import NamedTuple
 
 from msgspec import Struct, field
 
 from agent.control.standstill import MOVING_M_S
+from agent.estimation.position_integrity import UNCHECKED_S
 from agent.geometry.geodesy import to_plane
 from agent.pilot.context import TickContext
 from agent.pilot.safety.collision_avoidance import (
@@ -44,6 +46,7 @@ class Traffic(Struct):
     held_since: float | None = None
     cycle_since: float | None = None
     paused_since: float | None = None
+    in_doubt_s: float = 0.0  # of the present cycle, spent waiting for a position's doubt to pass
 
     def update(self, intent: Intent | None, deadlocked: bool, ctx: TickContext) -> TrafficLimit:
         """Run one tick, with or without a job. `deadlocked` is whether that fault is latched."""
@@ -103,11 +106,24 @@ class Traffic(Struct):
         if not in_cycle:
             self.cycle_since = None
         elif self.cycle_since is None:
-            self.cycle_since = ctx.now
+            self.cycle_since, self.in_doubt_s = ctx.now, 0.0
+        elif self._barred_by_doubt(chain, ctx):
+            self.in_doubt_s = min(stood_s, UNCHECKED_S)
         # The first to find it stops its team, which breaks the cycle before the rest time out.
         found = any(each.fault in ("peer_deadlock", "team_stop") for each in others)
-        if stood_s > timeout_s - LINK_TIMEOUT_S * found and (in_cycle or found):
+        if stood_s - self.in_doubt_s > timeout_s - LINK_TIMEOUT_S * found and (in_cycle or found):
             self.faults = {"peer_deadlock": f"it waits for {', which waits for '.join(chain)}"}
+
+    def _barred_by_doubt(self, cycle: list[str], ctx: TickContext) -> bool:
+        """Return whether any robot of the cycle is barred only while a position is in doubt."""
+        for waiting, barring in pairwise([ctx.name, *cycle]):
+            if barring == ctx.name:
+                pair = self.right_of_way.pairs.get(waiting)
+                return pair is not None and pair.doubtful
+            told = ctx.peers[barring].state.right_of_way
+            if told and any(each.doubtful and each.name == waiting for each in told.pairs):
+                return True
+        return False
 
     def _fault_for(self, name: str, negotiated: bool, ctx: TickContext) -> ActiveFaults:
         peer, clear = ctx.peers[name], f"`fieldflock clear {name}"

@@ -3,13 +3,14 @@
 import pytest
 from msgspec.structs import replace
 
+from agent.pilot.team.traffic import DEADLOCK_TIMEOUT_S
 from agent.schema.orders import Cancel, ClearPeer, Stop
 from drivers.readings import Command
 from profiles.loader import load_profile
 from profiles.schema import Implement
 from tests.agent.driving import inject
 from tests.agent.meeting import Meeting, lane, through_origin
-from tests.agent.teaming import faults, resume, told
+from tests.agent.teaming import all_stay_put, faults, resume, told
 from tools.sim.models.course import arc, straight
 from tools.sim.models.wlan import GOOD_LINK
 
@@ -177,3 +178,32 @@ def test_the_implement_of_a_robot_that_has_no_heading_may_be_anywhere_round_it(s
     world = Meeting(lane(start, heading_deg), lane(0, 0, profile=wide)).start("r1")
     world.waits("r1")
     assert "may face any way" in told(world, "r1")
+
+
+@pytest.fixture(scope="module")
+def barred_by_doubt():
+    """Two oncoming robots whose lanes are too close for the doubt that an outage has left."""
+    lanes = lane(0, 0, straight(34, 2.0)), lane(30 + 2.05j, 180, straight(26, 2.0))
+    world = Meeting(*lanes).start(position_tolerance_m=1.0)
+    world.run_for(5)
+    for robot in world.robots.values():
+        inject(robot, "gnss_stale+7")
+    world.run_for(9)
+    assert world.run_until(lambda: world.at_rest, 15)
+    assert "fix_unchecked" in faults(world)["r1"]
+    return world
+
+
+@pytest.mark.slow
+def test_robots_that_are_barred_only_by_doubt_drive_on_when_it_has_passed(barred_by_doubt):
+    world = barred_by_doubt.fork()
+    assert all_stay_put(world, DEADLOCK_TIMEOUT_S + 1)
+    world.finish(within_s=45)
+
+
+@pytest.mark.slow
+def test_doubt_puts_a_deadlock_off_for_a_limited_time_only(barred_by_doubt, monkeypatch):
+    monkeypatch.setattr("agent.pilot.team.traffic.UNCHECKED_S", 2.0)
+    world = barred_by_doubt.fork()
+    world.waits("r1", "peer_deadlock", within_s=15)
+    world.waits("r2", "peer_deadlock", within_s=2)
