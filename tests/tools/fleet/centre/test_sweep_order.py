@@ -139,6 +139,6 @@ def test_a_team_that_has_swept_its_lanes_is_not_waited_for_as_it_runs_out():
     toy, since = play["r1"], play.now
     toy.mode, toy.finished, toy.stuck = "driving", False, True
     play.until(lambda: toy.job is None)
-    assert play.now - since <= 2 * STEP_S
+    assert play.now - since <= 3 * STEP_S  # one each to see it, to time it and to cancel
     assert summary_of(play.finish().centre).completed
     assert (play.said("called_off"), play.said("out")) == ([], [])
