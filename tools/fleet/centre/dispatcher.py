@@ -34,12 +34,8 @@ from tools.planning.allocation.records import (
 )
 
 STALL_TIMEOUT_S = 20.0  # on a team that has stalled
-<<<<<<< Updated upstream
-NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way: only planning again can help it
 RUN_OUT_TIMEOUT_S = 2.0  # on one that stands with nothing left to sweep
-=======
 NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way, if no obstacle is the cause
->>>>>>> Stashed changes
 READY_TIMEOUT_S = 20.0  # that new tasks wait for a robot that is about to be ready
 FINISH_TIMEOUT_S = 60.0  # that the end waits for one
 MAX_FAILURES = 4
