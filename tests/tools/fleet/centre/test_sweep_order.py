@@ -140,5 +140,6 @@ def test_a_team_that_has_swept_its_lanes_is_not_waited_for_as_it_runs_out():
     toy.mode, toy.finished, toy.stuck = "driving", False, True
     play.until(lambda: toy.job is None)
     assert play.now - since <= 3 * STEP_S  # one each to see it, to time it and to cancel
+    toy.stuck = False
     assert summary_of(play.finish().centre).completed
     assert (play.said("called_off"), play.said("out")) == ([], [])
