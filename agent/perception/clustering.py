@@ -23,6 +23,7 @@ GRID_CELLS = 128
 MIN_AREA_M2, MIN_PLANAR_WIDTH_M = 0.008, 0.04  # that a cluster must show to many rings, or to one
 MIN_RETURNS = 2  # one from each leg
 STRONG_RETURNS = 6
+LEG_RADIUS_M, LEGS_APART_M = 0.15, 0.5  # at most, at the height of a planar scanner
 LOW_M = 0.85  # that the beam over a low thing is at most above the ground
 _TOUCHING = np.ones((3, 3), dtype=bool)
 
@@ -82,11 +83,40 @@ def find_clusters(
         may_be_tall |= heights + ranges * RING_STEP > LOW_M
         seen_over = np.bincount(labels, may_be_tall, count) == 0
     real &= returns >= MIN_RETURNS
-    sums = np.bincount(labels, points.real, count) + 1j * np.bincount(labels, points.imag, count)
-    centres: Points = np.asarray(sums / np.maximum(returns, 1), dtype=np.complex128)
-    radii = largest_by_label(np.abs(points - centres[labels]), labels, count)
+    centres, radii = _circles(points, labels, returns)
+    if geometry.rings == 1 and (pairs := _leg_pairs(centres, real & (radii <= LEG_RADIUS_M))):
+        for leg, other in pairs:
+            labels[labels == other], real[other] = leg, False
+        returns = np.bincount(labels, minlength=count)
+        centres, radii = _circles(points, labels, returns)
     kept, strong = real[labels], returns >= STRONG_RETURNS
     labels = (real.cumsum() - 1)[labels[kept]]
     return Clusters(
         points[kept], labels, centres[real], radii[real], tops[real], seen_over[real], strong[real]
     )
+
+
+def _circles(points: Points, labels: Indices, returns: Indices) -> tuple[Points, Array]:
+    """Return the centre and the radius of each cluster, given how many returns it has."""
+    count = len(returns)
+    sums = np.bincount(labels, points.real, count) + 1j * np.bincount(labels, points.imag, count)
+    centres: Points = np.asarray(sums / np.maximum(returns, 1), dtype=np.complex128)
+    return centres, largest_by_label(np.abs(points - centres[labels]), labels, count)
+
+
+def _leg_pairs(centres: Points, thin: Flags) -> list[tuple[int, int]]:
+    """Return the thin clusters that are each other's nearest, and a step apart.
+
+    Legs part at every step. Each would get a track, and one be lost when they close again.
+    """
+    legs = thin.nonzero()[0]
+    if len(legs) < 2:
+        return []
+    apart = np.abs(centres[legs, None] - centres[legs])
+    np.fill_diagonal(apart, np.inf)
+    nearest = apart.argmin(axis=1).tolist()
+    return [
+        (legs.item(one), legs.item(other))
+        for one, other in enumerate(nearest)
+        if one < other and nearest[other] == one and apart[one, other] <= LEGS_APART_M
+    ]
