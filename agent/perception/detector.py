@@ -156,7 +156,7 @@ class ObstacleDetector(Struct):
     def obstacles(self, now: float, pose: Pose) -> SeenObstacles:
         """Return the confirmed obstacles, in the plane where the machine has this pose."""
         (turn, shift), memory = self._to_plane(pose), self.memory
-        real = memory.table[EVIDENCE] >= CONFIRMED
+        here, real = self._pose_now()[0], memory.table[EVIDENCE] >= CONFIRMED
         table = memory.table.compress(real, axis=1)
         tracks = tuple(
             TrackedObstacle(
@@ -171,6 +171,7 @@ class ObstacleDetector(Struct):
                 track.unseen_s(now),
                 track.new and now - track.seen_at <= IN_VIEW_S,
                 _hypotheses(track, now, turn, shift),
+                (here - complex(*track.machine_at)) * turn if track.machine_at else 0j,
             )
             for track in memory.tracks
             if track.evidence >= CONFIRMED

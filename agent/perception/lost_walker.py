@@ -18,6 +18,7 @@ FASTER_M_S = 0.4  # than that, and at least a brisk walk
 SIDEWAYS_M_S = 0.6  # either way: 27° at 1.2 m/s
 STEPS = 5  # along and across
 PLACE_ERROR_M = 0.3  # round a place, all of which must be seen empty
+KEEPING_UP_M_S = 0.8  # along the machine's way: slowing down may bring such a walker alongside
 _PROBES = PLACE_ERROR_M * np.array([[0], [1], [1j], [-1], [-1j]])
 
 
@@ -45,6 +46,11 @@ class LostWalker(Struct):
     def mean_velocity(self, time: float, found: complex) -> complex:
         """Return that of their way out of view, if they are found at this place."""
         return (found - complex(self.east, self.north)) / (time - self.seen_at)
+
+    def keep_those_along(self, course: complex) -> None:
+        """Drop the hypotheses that do not walk in this direction, which is of length one."""
+        along = course.real * self.velocities[0] + course.imag * self.velocities[1]
+        self.velocities = self.velocities.compress(along >= KEEPING_UP_M_S, axis=1)
 
     def rule_out(self, view: VirtualScan, height_m: float) -> None:
         """Drop the hypotheses by which this scan would have shown them."""

@@ -26,6 +26,8 @@ MAX_LOW_M = 0.8
 TRACK_TIMEOUT_S = 1.0  # out of view, after which a still thing is only points
 LOST_AFTER_S = 0.15  # from one sighting to a later scan that should have had the next
 VELOCITY_MEMORY_S = 4.0  # for which someone out of view is taken to walk on
+OVERTAKEN_MEMORY_S = 8.0  # the same, if they go the machine's way and so stay beside it
+OVERTAKING_M = 1.0  # at least, that it has driven since
 _ROW_KEY = 2**31
 
 
@@ -74,7 +76,11 @@ class ObstacleMemory(Struct):
             self.tracks = []
             return
         distances, unseen = np.abs(self.points - here), now - self.table[SEEN_AT] > IN_VIEW_S
-        gone = unseen & ((self.table[EVIDENCE] < CONFIRMED) | (distances > range_m))
+        far = distances > range_m
+        for track in self.tracks:
+            if track.lost:  # they are no longer where their points are
+                far &= self.table[TRACK] != track.id
+        gone = unseen & ((self.table[EVIDENCE] < CONFIRMED) | far)
         if len(distances) > MAX_POINTS:
             gone |= distances > np.partition(distances, MAX_POINTS)[MAX_POINTS]
         self.forget(gone)
@@ -88,8 +94,10 @@ class ObstacleMemory(Struct):
             self.tracks.sort(key=lambda track: (not track.moved, abs(track.centre - here)))
             del self.tracks[MAX_TRACKS:]
         for track in self.tracks:
+            if not track.coasted:
+                track.machine_at = here.real, here.imag
             if now - track.seen_at > VELOCITY_MEMORY_S:
-                track.velocity, track.lost = (0.0, 0.0), None
+                track.velocity, track.lost = (0.0, 0.0), _overtaken(track, now, here)
 
     def forget(self, which: Flags) -> None:
         if np.count_nonzero(which):
@@ -182,6 +190,17 @@ class ObstacleMemory(Struct):
         if track.lost or (any(track.velocity) and not watched[0]):
             own = self.table[TRACK] == track.id
             self.table[MISSES, own] = np.minimum(self.table[MISSES, own], CLEAR_AFTER_SCANS - 1)
+
+
+def _overtaken(track: Track, now: float, here: complex) -> LostWalker | None:
+    """Return a lost walker with the hypotheses that go the machine's way, if any is left."""
+    if not (track.lost and track.machine_at) or now - track.seen_at > OVERTAKEN_MEMORY_S:
+        return None
+    driven = here - complex(*track.machine_at)
+    if abs(driven) < OVERTAKING_M:
+        return None
+    track.lost.keep_those_along(driven / abs(driven))
+    return track.lost if track.lost.velocities.size else None
 
 
 def _square_keys(points: Points) -> Array:

@@ -35,6 +35,7 @@ class TrackedObstacle(NamedTuple):
     unseen_s: float = 0.0  # since it was at `centre`, if it has kept its velocity
     new: bool = False  # it has been in view too briefly for its velocity to be known
     lost: Hypotheses | None = None  # it has walked out of view, and may have changed its velocity
+    driven: complex = 0j  # by the machine, since this went out of view
 
 
 class SeenObstacles(NamedTuple):

@@ -45,6 +45,7 @@ class Track(Struct):
     height_m: float = 0.0  # the most so far
     lost_child: tuple[float, float, float, float] | None = None  # found at, east, north, height
     lost: LostWalker | None = None  # while it may be walking on out of view
+    machine_at: tuple[float, float] | None = None  # its rear axle, when this was last in view
 
     @property
     def seen_at(self) -> float:

@@ -228,7 +228,7 @@ def free_before_crossing(
 def _ways_to_heed(swept: SweptOutline, track: TrackedObstacle, speed: float) -> Hypotheses:
     """Return the measured motion and those of a lost walker, less what only follows the machine."""
     # The second is where it was lost, as seen from where the machine was then.
-    last_seen = track.centre + np.array([0.0, speed * track.unseen_s]) * swept.course
+    last_seen = track.centre + np.array([0.0, track.driven])
     follows = _in_wake(swept, last_seen).all()
     heeded = bool(track.velocity) and (not follows or _overtakes_unseen(swept, track, speed))
     velocities = np.full(int(heeded), track.velocity, dtype=complex)
