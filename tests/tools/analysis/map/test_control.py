@@ -14,7 +14,7 @@ from tests.daemon import fakes
 from tests.daemon.fakes import straight_job, wait_until
 from tests.daemon.keyed import keyed_site
 from tests.tools.analysis.map.controlled import kinds, row_csv
-from tools.analysis.map.control import controller, draft
+from tools.analysis.map.control import controller, draft, robot_control
 from tools.analysis.map.control.routes import TOKEN_HEADER, ControlServer
 from tools.analysis.map.control.senders import HeartbeatSender
 from tools.analysis.map.live import LiveSource
@@ -143,8 +143,9 @@ def test_a_resume_that_is_late_repeated_or_overtaken_is_not_sent(site, monkeypat
 
     ticket = site.post("beat")["order_ticket"]
     site.post("resume", ticket=ticket, **resume)
+    site.post("resume", ticket=ticket, **resume)  # a browser's own repeat is no refusal
     with pytest.raises(UserError, match="late or twice"):
-        site.post("resume", ticket=ticket, **resume)
+        site.post("resume", ticket=ticket, approach=True, **resume)
     answer(site, "Resumed")
     assert kinds(daemon).count("Resume") == 1
 
@@ -202,6 +203,17 @@ def test_a_cancel_that_is_late_or_for_another_job_only_stops(site):
     site.order("cancel", robot=daemon.endpoint, job_id="job-1")
     answer(site, "Cancel acknowledged")
     assert daemon.pilot.job is None
+
+
+def test_a_cancel_for_a_robot_that_has_been_silent_only_stops(site, monkeypatch):
+    daemon = site.daemon(driving=True)
+    site.serve(daemon.endpoint)
+    site.robot_when(lambda robot: robot["situation"])
+    monkeypatch.setattr(robot_control, "STATUS_TIMEOUT_S", 0.0)
+    with pytest.raises(UserError, match="may have another job"):
+        site.order("cancel", robot=daemon.endpoint, job_id="job-1")
+    site.robot_when(lambda robot: not robot["stop"])
+    assert kinds(daemon) == ["Start", "Stop"]
 
 
 def test_one_heartbeat_goes_on_for_each_fresh_beat_of_the_holding_page(site):
@@ -265,7 +277,7 @@ def test_a_stop_does_not_wait_for_a_preview_and_closing_ends_the_process(site, m
     assert not folder.exists()
 
 
-def test_what_is_started_is_what_was_previewed_and_a_stop_voids_the_offer(site):
+def test_what_is_started_is_what_was_previewed_and_a_stop_voids_the_offer(site, monkeypatch):
     daemon = site.daemon()
     site.serve(daemon.endpoint)
     site.robot_when(lambda robot: robot["machine"])
@@ -303,3 +315,7 @@ def test_what_is_started_is_what_was_previewed_and_a_stop_voids_the_offer(site):
     frame = site.server.source.frame
     with Robot(daemon.endpoint, 30) as robot:
         assert frame.add_drawing(robot.drawing().drawing) == shown["jobs"][0]["drawing"]
+        robot.stop()
+
+    monkeypatch.setattr(draft.FileDraft, "preview", lambda *_: offered())
+    assert site.post("preview", robots=[daemon.endpoint])["offer"] is None

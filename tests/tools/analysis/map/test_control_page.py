@@ -154,6 +154,71 @@ def test_stop_all_passes_a_question_and_full_connections_and_is_loud(tablet, sit
     wait_until(lambda: kinds(daemon).count("Stop") > stops)
 
 
+@pytest.mark.slow
+def test_stop_all_looks_dead_without_its_script_and_needs_no_drawing(tablet, site):
+    daemon = site.daemon(driving=True)
+    server = site.serve(daemon.endpoint)
+    script = server.page.pop("/control/draft.js")
+    tablet.open(server.start_url)
+    assert tablet.text("#stop-all:disabled") == "NO CONTROL"
+
+    server.page["/control/draft.js"] = script
+    site.robot_when(lambda robot: robot["machine"])
+    live = server.source.robots[0]
+    live.profile = replace(live.profile, drive=replace(live.profile.drive, by_person=True))
+    tablet.open(server.start_url)
+    tablet.wait_for("document.querySelector('.orders')")
+    tablet.value("""import("./control/link.js").then(({link}) => {
+        const show = link.changed;
+        link.changed = () => { link.changed = show; throw new Error("in drawing"); };
+        document.getElementById("stop-all").click();
+    })""")
+    wait_until(lambda: daemon.pilot.mode == "stopped", 5)
+    tablet.wait_for_text("#stopped", "Only a driver can brake r1")
+    assert all("in drawing" in str(each) for each in tablet.happened("Runtime.exceptionThrown"))
+    tablet.events.clear()
+
+
+@pytest.mark.slow
+def test_a_broken_connection_gives_no_false_refusal_and_no_second_stop(tablet, site, monkeypatch):
+    daemon = site.daemon(driving=True)
+    server = site.serve(daemon.endpoint)
+    handler, cut_after, cut = server.RequestHandlerClass, [], threading.Event()
+    send = handler.send
+
+    def sent(self, *answer):
+        if cut.is_set():
+            raise ConnectionResetError
+        if self.path == "/control/stop" and not cut_after:
+            cut.set()  # the page's last news is of a stop that is not acknowledged
+            cut_after.append(self.path)
+        elif self.path == "/control/resume" and self.path not in cut_after:
+            cut_after.append(self.path)
+            raise ConnectionResetError  # Chromium sends it again by itself
+        return send(self, *answer)
+
+    tablet.open(server.start_url)
+    tablet.wait_for("document.querySelector('.orders')")
+    monkeypatch.setattr(handler, "send", sent)
+    tablet.tap(".stop")
+    tablet.wait_for_text("#unstopped:not([hidden])", "server does not answer")
+    stops = kinds(daemon).count("Stop")
+    with Robot(daemon.endpoint, 30) as robot:
+        robot.resume()
+        (control,) = server.controller._robots.values()
+        wait_until(lambda: (now := control.view().situation) and not now.reason)
+        cut.clear()
+        tablet.wait_for("document.getElementById('unstopped').hidden")
+        assert (stops, kinds(daemon).count("Stop"), daemon.pilot.mode) == (1, 1, "driving")
+        robot.stop()
+
+    tablet.tap(".resume")
+    tablet.tap("#yes")
+    tablet.wait_for_text(".answer", "Resumed")
+    assert tablet.value("document.getElementById('question').hidden")
+    assert (cut_after[1:], kinds(daemon).count("Resume")) == (["/control/resume"], 2)
+
+
 class _OtherSite(BaseHTTPRequestHandler):
     def do_GET(self):
         self.send_response(200)

@@ -121,6 +121,7 @@ def test_a_plan_that_the_robot_would_refuse_is_drawn_with_the_reason(preview, sh
     ("files", "settings", "message"),
     [
         ({"a.csv": ""}, {}, "a.csv is empty."),
+        ({".shp": ""}, {}, ".shp is empty."),
         ({"team.toml": "format = 1"}, {}, "`fieldflock formation`"),
         ({"a.csv": row_csv(), "b.csv": row_csv()}, {}, "Choose 2 robots, not 1."),
         ({"a.csv": row_csv()}, {"speed_m_s": 99.0}, "The speed must be from 0.1"),

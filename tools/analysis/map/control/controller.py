@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -18,9 +19,11 @@ from tools.analysis.map.control.preview import PreviewRobot
 from tools.analysis.map.control.robot_control import LATE, RobotControl
 from tools.analysis.map.live import LiveSource
 from tools.client import unacknowledged
+from tools.formats.jobs import new_id
 from tools.planning.coverage.options import check_range
 
 CLOSING_S = 2.5  # for which stops are still tried when the map ends
+REMEMBERED_ORDERS = 64
 
 
 class MapController:
@@ -32,7 +35,10 @@ class MapController:
             live.label: RobotControl(live, source.robots, keys) for live in source.robots
         }
         self._beat_tickets, self._order_tickets = Tickets(), Tickets()
-        self._serials = itertools.count()
+        self._run, self._serials = new_id(), itertools.count()
+        # A browser sends a request again if its connection breaks before the answer. To refuse
+        # the copy would tell the operator that nothing was done.
+        self._obeyed: deque[object] = deque(maxlen=REMEMBERED_ORDERS)
         self._lock = threading.Lock()  # never held while waiting, since a stop takes it
         self._draft: FileDraft | None = None
         self._offer: StartOffer | None = None
@@ -61,6 +67,7 @@ class MapController:
         with self._lock:
             draft, offer, now = self._draft, self._offer, time.monotonic()
             return messages.ControlView(
+                run=self._run,
                 serial=next(self._serials),
                 beat_ticket=self._beat_tickets.issue(now),
                 order_ticket=self._order_tickets.issue(now),
@@ -78,6 +85,8 @@ class MapController:
                     robot.heartbeats.beat(request.page, expiry - TICKET_LIFE_S)
 
     def stop(self, request: messages.PageStop) -> None:
+        if request.taken_by == self._run:
+            return
         with self._lock:
             self._void_orders()
             for label in self._robots if request.robots is None else request.robots:
@@ -85,14 +94,20 @@ class MapController:
 
     def cancel(self, request: messages.PageCancel) -> None:
         with self._lock:
+            if request in self._obeyed:
+                return
             in_time = self._order_tickets.redeem(request.ticket, time.monotonic()) is not None
             self._void_orders()
             self._robot(request.robot).cancel(request.job_id, in_time)
+            self._obeyed.append(request)
 
     def resume(self, request: messages.PageResume) -> None:
         with self._lock:
+            if request in self._obeyed:
+                return
             deadline, robot = self._redeem(request.ticket), self._robot(request.robot)
             robot.resume(request.page, request.situation, request.approach, deadline)
+            self._obeyed.append(request)
 
     def replace_draft(self, draft: FileDraft | None) -> None:
         with self._lock:
@@ -116,6 +131,8 @@ class MapController:
         with self._lock:
             draft, self._offer = self._draft_of(request.page), None
         draft.preview(request, robots)
+        with self._lock:
+            self._offer = None  # one may have been made of the last preview meanwhile
 
     def prepare(self, request: messages.PagePrepare) -> None:
         check_range("The heartbeat", request.heartbeat_s, *HEARTBEAT_RANGE_S, "s")
@@ -132,11 +149,14 @@ class MapController:
 
     def start(self, request: messages.PageStart) -> None:
         with self._lock:
+            if request in self._obeyed:
+                return
             deadline, offer = self._redeem(request.ticket), self._offer
             if offer is None or (offer.id, offer.page) != (request.offer, request.page):
                 raise UserError(LATE)
             self._offer = None
             offer.start(deadline)
+            self._obeyed.append(request)
 
     def _void_orders(self) -> None:
         self._order_tickets.void_all()

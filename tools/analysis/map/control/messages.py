@@ -21,6 +21,7 @@ class PageBeat(_PageRequest, frozen=True):
 
 class PageStop(_PageRequest, frozen=True):
     robots: tuple[str, ...] | None = None  # None is all
+    taken_by: Text = ""  # the run that has this stop already, if it is only asked for again
 
 
 class PageCancel(_PageRequest, frozen=True):
@@ -161,6 +162,7 @@ class OfferView(Struct, frozen=True):
 
 
 class ControlView(Struct, frozen=True, kw_only=True):
+    run: str  # new each time that the map is started
     serial: int  # answers can overtake each other
     beat_ticket: str
     order_ticket: str

@@ -98,8 +98,8 @@ def _sources(names: Sequence[str]) -> list[Path]:
         return [Path(task)]
     if len(names) > 1 and any(name.lower() in agopengps.FILES for name in names):
         return [Path(".")]  # noqa: PTH201
-    stems = {Path(name).stem.lower() for name in names if name.lower().endswith(".shp")}
     files = [Path(name) for name in sorted(names)]
+    stems = {file.stem.lower() for file in files if file.suffix.lower() == ".shp"}
     return [f for f in files if f.suffix.lower() == ".shp" or f.stem.lower() not in stems]
 
 

@@ -115,11 +115,13 @@ class RobotControl:
 
     def cancel(self, job_id: str, in_time: bool) -> None:
         """Cancel the job that the operator meant. If that is in doubt, only stop the robot."""
-        observed = self._observed
+        observed = self._fresh()
         certain = in_time and observed is not None and observed.situation.job_id == job_id
         self.stops.ask(cancel=certain)
         if not certain:
-            raise UserError(f"The cancel came late, so {self.name} is only stopped. Cancel again.")
+            raise UserError(
+                f"{self.name} may have another job by now, so it is only stopped. Cancel again."
+            )
 
     def resume(self, page: str, situation: str, approach: bool, deadline: float) -> None:
         observed = self._fresh()
@@ -171,9 +173,9 @@ class RobotControl:
             self.report(
                 "warning" if SKIPS_WORK in answer else "info", f"{done.capitalize()}: {answer}"
             )
-        except OutcomeUnknownError as error:
-            self.report("error", str(error))
-            self.stops.ask()  # the client has tried only once
+        except OutcomeUnknownError:
+            self.stops.ask(reported=False)  # the client has tried only once
+            self.report("error", f"Its answer was lost. It may have {done}, so a stop followed.")
         except UserError as error:
             self.report("error", f"Not {done}: {error}")
         finally:

@@ -27,15 +27,19 @@ class StopSender:
         self._robot, self._report = robot, report
         self._changed = threading.Condition()
         self._since: float | None = None
-        self._cancel = self._cancel_lost = self._closed = False
+        self._cancel = self._cancel_lost = self._reported = self._closed = False
         self._problem = ""
         threading.Thread(target=self._run, daemon=True).start()
 
-    def ask(self, cancel: bool = False) -> None:
-        """Return at once. A cancel is tried only once, since later it could hit another job."""
+    def ask(self, cancel: bool = False, reported: bool = True) -> None:
+        """Return at once. A cancel is tried only once, since later it could hit another job.
+
+        An acknowledgement that is not `reported` leaves the reason for the stop on the card.
+        """
         with self._changed:
             self.count += 1
             self._cancel |= cancel
+            self._reported |= reported
             self._since = self._since or time.monotonic()
             self._changed.notify_all()
 
@@ -73,12 +77,12 @@ class StopSender:
     def _acknowledged(self, count: int, cancel: bool, answer: str) -> None:
         if self._cancel_lost and not cancel:
             self._report("warning", f"The cancel was not acknowledged, but a stop was: {answer}")
-        else:
+        elif self._reported:
             self._report("info", f"{'Cancel' if cancel else 'Stop'} acknowledged: {answer}")
         with self._changed:
             self._problem, self._cancel_lost = "", False
             if count == self.count:
-                self._since = None
+                self._since, self._reported = None, False
                 self._changed.notify_all()
 
 

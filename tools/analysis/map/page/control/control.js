@@ -64,6 +64,8 @@ function keepAwake(wanted) {
 }
 
 onPress(byId("stop-all"), () => stopNow(null));
+// Only now, so that it does not look alive if one of these scripts has failed to load.
+Object.assign(byId("stop-all"), { disabled: false, textContent: "STOP ALL" });
 const [question, draft, opening] = byId("panels").content.cloneNode(true).children;
 byId("cards").before(question, draft);
 byId("cards").after(opening);

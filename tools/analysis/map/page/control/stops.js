@@ -13,25 +13,25 @@ const dismissed = new Set();
 let presses = 0, alarms = [], all = null;
 
 // `labels` is null for every robot. It is sent again until the server takes it.
-export async function stop(labels, since = performance.now()) {
-  const entry = { labels, key: `press ${++presses}`, since, problem: "" };
+export async function stop(labels, since = performance.now(), takenBy = "") {
+  const entry = { labels, takenBy, key: `press ${++presses}`, since, problem: "" };
   unsent.add(entry);
   if (!labels) all = { acknowledged: null };
-  link.changed();
+  queueMicrotask(link.changed); // after the request, which no failure in drawing may hold back
   while (unsent.has(entry)) {
     try {
-      await post("stop", { robots: labels }, { ...OWN_CONNECTION, keepalive: true });
+      await post("stop", { robots: labels, taken_by: takenBy }, { ...OWN_CONNECTION, keepalive: true });
       unsent.delete(entry);
     } catch (error) {
       entry.problem = error instanceof Refusal ? error.message : "The map's server does not answer.";
       // One request for the same robots is enough, and many would use up the connections.
-      const newer = [...unsent].findLast((each) => String(each.labels) === String(labels));
+      const newer = [...unsent].findLast((each) => String(each.labels) === String(labels) && each.takenBy === takenBy);
       if (newer !== entry) {
         Object.assign(newer, { since: Math.min(newer.since, entry.since), problem: entry.problem });
         unsent.delete(entry);
       }
     }
-    link.changed();
+    queueMicrotask(link.changed);
     if (unsent.has(entry)) await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
   }
 }
@@ -40,11 +40,12 @@ export const stopIsUnsent = () => unsent.size > 0;
 export const alarmStands = () => alarms.length > 0;
 
 // A server that has gone cannot finish its stops. They are asked for again, of whichever comes back.
+// If that is the same one, it ignores them: the robot may have been stopped and resumed long since.
 function takeOverStops() {
   for (const robot of link.state?.robots ?? []) {
     if (!robot.stop || robot.takenOver) continue;
     robot.takenOver = true;
-    stop([robot.label], link.heard - 1000 * robot.stop.age_s);
+    stop([robot.label], link.heard - 1000 * robot.stop.age_s, link.state.run);
   }
 }
 
@@ -81,12 +82,17 @@ export function showStops(serverLost) {
   } else if (all && waiting.length) {
     news = alarms.length ? "" : "Stopping all robots…";
   } else if (all && now - (all.acknowledged ??= now) < TOLD_MS) {
-    news = "Every robot has acknowledged the stop.";
+    news = `Every robot has acknowledged the stop.${driversNote()}`;
   } else {
     all = null;
   }
   say(byId("stopped"), news);
   byId("stopped").hidden = !news;
+}
+
+function driversNote() {
+  const names = (link.state?.robots ?? []).filter((robot) => robot.machine?.by_person).map((robot) => robot.name);
+  return names.length ? ` Only a driver can brake ${names.join(", ")}: the stop just releases the steering.` : "";
 }
 
 export function forgetStopAll() {
