@@ -27,7 +27,7 @@ class Errands(Struct, frozen=True):
     network: RoadNetwork
     state: AllocationState
     traffic: JourneyPlanner
-    book: Reservations
+    reservations: Reservations
     speed_m_s: float
 
     def rehearsed(
@@ -54,7 +54,9 @@ class Errands(Struct, frozen=True):
         reach_m = nearest[0].path.cost_m + _NEAR_M if nearest else inf
         if self.send(plough, off_road, purpose, reach_m) or self.send(plough, ground, purpose):
             return True
-        standing = (e for e in self.state.ploughs if not e.busy_s and e.name in self.book.spare)
+        standing = (
+            e for e in self.state.ploughs if not e.busy_s and e.name in self.reservations.spare
+        )
         others = [each for each in standing if each.name not in (plough.name, *team)]
         for other in sorted(others, key=lambda each: abs(each.middle - plough.middle))[:2]:
             clear = union([ground, buffered(other.outline, 2 * plough.build.length_m)])
@@ -77,7 +79,7 @@ class Errands(Struct, frozen=True):
 
     def park(self, plough: Plough, within_m: float) -> None:
         if overlap(plough.outline, self.network.surface):
-            avoid = union([self._beside_roads(), *self.book.wanted])
+            avoid = union([self._beside_roads(), *self.reservations.wanted])
             self.send(plough, avoid, "parks off the road", within_m, yielding=True)
 
     def leave(self, plough: Plough, roads: Collection[str], barred: Shape) -> None:
@@ -85,7 +87,7 @@ class Errands(Struct, frozen=True):
         purpose = f"leaves {', '.join(sorted(roads))}"
         if not self.send(plough, union([barred, self._beside_roads()]), purpose):
             self.send(plough, buffered(barred, 1.0), purpose)
-        self.book.spare.pop(plough.name, None)
+        self.reservations.spare.pop(plough.name, None)
 
     def send(
         self,
@@ -103,7 +105,7 @@ class Errands(Struct, frozen=True):
         self, plough: Plough, bays: Iterator[Journey], purpose: str, yielding: bool = False
     ) -> bool:
         """Give the errand to the quickest of the first few bays."""
-        if self.book.has_task(plough):
+        if self.reservations.has_task(plough):
             return True
         if self.state.errands.get(plough.name, 0) >= MAX_RELOCATIONS:
             return False
@@ -111,7 +113,7 @@ class Errands(Struct, frozen=True):
         for journey in islice(bays, _BAYS_TRIED):
             if (area := self.traffic.area([journey], Polygon())) is None:
                 continue
-            if self.book.held_s(area) or (yielding and self.book.wanted_s(area)):
+            if self.reservations.held_s(area) or (yielding and self.reservations.wanted_s(area)):
                 waits = True
                 continue
             task = AllocatedTask(
@@ -127,7 +129,7 @@ class Errands(Struct, frozen=True):
                 if tried[1] is None or tried[1].legs <= len(found):  # another is hardly quicker
                     break
         if found:
-            self.book.give(min(found, key=lambda task: task.duration_s))
+            self.reservations.give(min(found, key=lambda task: task.duration_s))
         return bool(found) or waits
 
     def _beside_roads(self) -> Shape:

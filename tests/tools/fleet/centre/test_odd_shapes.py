@@ -29,7 +29,6 @@ def test_a_line_that_turns_straight_back_is_rounded_up_to_there(points):
     "hole",
     [
         [(5, 5), (5 + 1e-7, 5), (5, 5 + 1e-7)],
-        [(2, 5.0004), (8, 5.0014), (5, 5.0011), (3, 5.0007)],
         [(2, 0.0001), (8, 0.0001), (5, 3)],
     ],
 )

@@ -117,6 +117,19 @@ def test_a_team_is_not_called_off_at_once_for_a_person_who_stands_in_its_way(pla
     assert play.said("called_off") == []
 
 
+def test_a_team_that_the_operator_has_held_gets_time_to_find_a_way_anew():
+    play = play_of([("lane", 3.2, 0, ((0, 0), (60, 0)), 3.0, 24.0)], ABREAST[:2])
+    play.step()
+    play["r1"].faults = (FaultReport("no_way", "warn", "No way on.", False),)
+    play.step()
+    play["r2"].stop()
+    play.step(2)
+    assert play.said("waiting")
+    play["r2"].resume()
+    play.step()
+    assert play.said("called_off") == []
+
+
 def test_a_road_that_widens_at_its_very_start_gets_a_job_that_the_robots_accept():
     roads = [("a", 1.9, 0, ((0, 0), (5, 0)), 5, 24), ("b", 3.2, 0, ((5, 0), (40, 0)), 3, 14)]
     play = play_of(roads, ABREAST[:2]).finish()
