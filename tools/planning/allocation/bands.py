@@ -19,6 +19,7 @@ from tools.planning.plane import rows
 SAME_EDGE_M = 0.07  # a thinner piece is rounding, or within the allowance for a blade's error
 BRIDGED_M = 30.0  # of clean road, which is quicker swept again than lined up for anew
 _STATION_STEP_M, _MAX_STATIONS = 1.5, 400  # at which the road is cut across
+_NOTCH_M = 12.0
 _MIN_STATIONS = 3  # in a row, for a band
 
 
@@ -89,8 +90,15 @@ def chain_from(first: int, bands: Sequence[Band]) -> list[Band]:
     for band in bands[first + 1 :]:
         gap_m = band.start_m - chain[-1].end_m
         if -SAME_EDGE_M < gap_m < BRIDGED_M and (band.holds(chain[-1]) or chain[-1].holds(band)):
+            if len(chain) > 1 and _is_a_notch(*chain[-2:], band):
+                chain.pop()
             chain.append(band)
     return chain
+
+
+def _is_a_notch(before: Band, band: Band, after: Band) -> bool:
+    """Return whether a band is too short to narrow a team for, as where a side road joins."""
+    return band.end_m - band.start_m < _NOTCH_M and before.holds(band) and after.holds(band)
 
 
 def lanes_in(width_m: float, lane_m: float) -> int:

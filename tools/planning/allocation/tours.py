@@ -12,6 +12,7 @@ from tools.planning.allocation.geometry import RoadLine
 from tools.planning.allocation.network import MEETS_WITHIN_M, RoadNetwork
 
 MAX_TURN_RAD = radians(100)  # from one road of a tour into the next
+MAX_TOUR_M = 300.0  # a team holds all of its tour, and so bars every road that crosses it
 SHARP_RAD = radians(50)  # a corner that a team may as well sweep straight into
 _MIN_LEG_M, _INSIDE_M = 8.0, 0.01
 
@@ -60,7 +61,8 @@ def tours_of(network: RoadNetwork) -> list[RoadTour]:
     used: set[_End] = set()
     for _, one, other in sorted(_meetings(network)):
         first, second = chains[one[0]], chains[other[0]]
-        if first is second or used & {one, other}:
+        length_m = sum(network.axes[name].length for name, _ in first + second)
+        if first is second or used & {one, other} or length_m > MAX_TOUR_M:
             continue
         used |= {one, other}
         first = _reversed(first) if first[0] == one else first

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tools.planning.allocation.bands import Band, bands_of, shares_of
+from tools.planning.allocation.bands import Band, bands_of, chain_from, shares_of
 from tools.planning.allocation.bends import axle_line, rounded
 from tools.planning.allocation.geometry import RoadLine
 from tools.planning.allocation.network import Road, RoadNetwork
@@ -65,6 +65,13 @@ def test_bands_have_the_exact_edges_of_what_is_left():
     assert found == pytest.approx(
         np.array([(0, 45, -4, -0.9), (0, 45, 2.3, 4), (45, 60, -4, 4)]), abs=0.02
     )
+
+
+def test_a_chain_goes_past_the_notch_of_a_side_road_and_tours_have_a_limit():
+    bands = [Band(0, 40, -2, 2), Band(40, 45, 0, 2), Band(45, 80, -2, 2), Band(80, 85, 0, 2)]
+    assert chain_from(0, bands) == [bands[0], *bands[2:]]
+    street = [(f"{n}", 3, 0, ((100 * n, 0), (100 * n + 100, 0))) for n in range(5)]
+    assert [len(tour.roads) for tour in tours(*street)] == [3, 2]
 
 
 @given(st.floats(-12, 10), st.floats(0.2, 20), st.integers(1, 8))
