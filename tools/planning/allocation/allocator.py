@@ -103,28 +103,30 @@ class AllocationRound:
     def __init__(self, allocator: Allocator, state: AllocationState) -> None:
         self._allocator, self._state, self._network = allocator, state, allocator.network
         self._standing = {each.name: each for each in state.ploughs if not each.busy_s}
-        self._book, self.traffic = Reservations(state), self._traffic(state.closed)
-        self._errands = Errands(self._network, state, self.traffic, self._book, allocator.speed_m_s)
+        self._reservations, self.traffic = Reservations(state), self._traffic(state.closed)
+        self._errands = Errands(
+            self._network, state, self.traffic, self._reservations, allocator.speed_m_s
+        )
         finder = PassFinder(self.traffic.free, allocator.overlap_m, allocator.speed_m_s)
-        self._chooser = TeamChooser(self.traffic, finder, self._book)
+        self._chooser = TeamChooser(self.traffic, finder, self._reservations)
         builds = (each.build for each in state.ploughs)
         self._builds = tuple(sorted(builds, key=lambda each: -each.blade_width_m))
 
     def decide(self) -> list[AllocatedTask]:
-        book, state = self._book, self._state
+        reservations, state = self._reservations, self._state
         for plough in self._standing.values():
             self._leave_closed_roads(plough)
-        left = self._left() if book.any_ready else {}
+        left = self._left() if reservations.any_ready else {}
         for batch in self._batches(left):
-            if book.any_ready:
+            if reservations.any_ready:
                 self._serve([offer for tour in batch for offer in self._offers(tour, left)])
         for plough in self._standing.values():
-            if not (state.held or book.tasks):
+            if not (state.held or reservations.tasks):
                 self._serve(self._offers_short_of_others(plough, left))
         for plough in self._standing.values():
-            if plough.name in book.spare and not (left and state.held):
+            if plough.name in reservations.spare and not (left and state.held):
                 self._errands.park(plough, self._allocator.parks_within_m)
-        return book.tasks
+        return reservations.tasks
 
     def passes(self, road: str, piece: Shape) -> list[RoadPass]:
         """Return the passes over a piece of a road, without those that failed too often."""
@@ -187,7 +189,7 @@ class AllocationRound:
 
     def _serve(self, offers: list[Offer]) -> None:
         """Begin, prepare or wait for the best of these, for as long as a plough is ready."""
-        while self._book.any_ready and (chosen := self._choose(offers)):
+        while self._reservations.any_ready and (chosen := self._choose(offers)):
             strip = chosen.plan.run.strip
             offers[:] = [
                 offer
@@ -254,7 +256,7 @@ class AllocationRound:
                 blockers = sorted(leaving, key=lambda n: self.traffic.standing[n].distance(ground))[
                     :1
                 ]
-            waiting_s = max(self._book.held_s(area), self._book.wanted_s(run.room))
+            waiting_s = max(self._reservations.held_s(area), self._reservations.wanted_s(run.room))
             timed = plan._replace(
                 duration_s=task.duration_s, waiting_s=waiting_s + MAKING_WAY_S * len(blockers)
             )
@@ -264,9 +266,9 @@ class AllocationRound:
     def _pursue(self, prepared: _Prepared) -> bool:
         """Start the pass, prepare it or wait for it. Return False if that would lead nowhere."""
         plan, task, ground, blockers = prepared
-        errands, run, book = self._errands, plan.run, self._book
+        errands, run, reservations = self._errands, plan.run, self._reservations
         waits = any(each.busy_s for each in plan.team) or (not task and not blockers)
-        waits = waits and bool(self._state.held or book.tasks)
+        waits = waits and bool(self._state.held or reservations.tasks)
         clear = buffered(ground, BLOCKER_ROOM_M)
         moving = [
             errands.make_way(self._standing[n], clear, run.road, plan.names) for n in blockers
@@ -274,10 +276,10 @@ class AllocationRound:
         far = [e for e in plan.journeys if len(plan.team) > 1 and e.path.cost_m > GATHERS_WITHIN_M]
         moving += [errands.bring_near(each, run.room, run.road) for each in far]
         if task:
-            book.give(task)
+            reservations.give(task)
         elif not (waits or any(moving)):
             return False
-        book.keep(plan.names, ground, plan.waiting_s + plan.duration_s)
+        reservations.keep(plan.names, ground, plan.waiting_s + plan.duration_s)
         return True
 
     def _traffic(self, closed: frozenset[str]) -> JourneyPlanner:

@@ -66,24 +66,24 @@ def _utility(offer: Offer, run: RoadPass, duration_s: float, nearest_m: float) -
 class TeamChooser(Struct, frozen=True):
     traffic: JourneyPlanner
     finder: PassFinder
-    book: Reservations
+    reservations: Reservations
 
     def promise(self, offer: Offer) -> float:
         """Return a quick and hopeful guess at the utility of an offer's plans."""
-        run, spare = offer.run, self.book.spare.values()
+        run, spare = offer.run, self.reservations.spare.values()
         place = run.pose(len(run.builds) // 2)[0]
         near = sorted((self.traffic.distance_m(each, place), each.busy_s) for each in spare)
         soonest = sorted(busy_s + metres / TRAVEL_M_S for metres, busy_s in near)
         if len(soonest) < len(run.builds) or soonest[len(run.builds) - 1] == inf:
             return 0.0
         duration_s = soonest[len(run.builds) - 1] + self._sweeping_s(run) + MANOEUVRE_S
-        return _utility(offer, run, duration_s + self.book.wanted_s(run.room), near[0][0])
+        return _utility(offer, run, duration_s + self.reservations.wanted_s(run.room), near[0][0])
 
     def plans(self, offer: Offer) -> Iterator[PassPlan]:
         """Plan the pass with each likely team, whether its ploughs are free yet or not."""
         run = offer.run
         for chosen in self._teams(offer):
-            team = _in_their_slots(run, [self.book.spare[name] for name in chosen])
+            team = _in_their_slots(run, [self.reservations.spare[name] for name in chosen])
             for from_m in (0.0, *_starts_from_here(run, team)):
                 fitted = self.finder.fit(run, offer.left, [e.build for e in team], from_m)
                 if fitted and (journeys := self.journeys(fitted, team, frozenset())):
@@ -92,7 +92,7 @@ class TeamChooser(Struct, frozen=True):
     def _teams(self, offer: Offer) -> list[tuple[str, ...]]:
         """Return those that can be there soonest, and the foremost of those in the pass's way."""
         run, size, ranked, in_the_way = offer.run, len(offer.run.builds), [], []
-        for name, plough in self.book.spare.items():
+        for name, plough in self.reservations.spare.items():
             if journey := self.traffic.journey(plough, *run.pose(size // 2)):
                 soon_s = plough.busy_s + journey.duration_s + _FAILED_S * (name in offer.failed)
                 if not plough.busy_s and plough.outline.intersects(run.room):
@@ -126,8 +126,8 @@ class TeamChooser(Struct, frozen=True):
         blockers = {name for ground in grounds for name in self.blockers(ground, names)}
         waiting_s = max(
             *(each.plough.busy_s for each in journeys),
-            *map(self.book.held_s, grounds),
-            self.book.wanted_s(run.room),
+            *map(self.reservations.held_s, grounds),
+            self.reservations.wanted_s(run.room),
         )
         return PassPlan(offer, run, journeys, duration_s, waiting_s + MAKING_WAY_S * len(blockers))
 
