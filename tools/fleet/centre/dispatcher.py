@@ -7,10 +7,8 @@ only afterwards.
 from collections.abc import Mapping
 from math import inf
 
-from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.control.standstill import MOVING_M_S
 from agent.schema.sweep import MAX_PLACED_OBSTACLES
 from agent.schema.vehicles import Obstacle
 from agent.terrain.map.elevation_map import crop_elevation
@@ -19,6 +17,7 @@ from tools.fleet.centre.fleet_status import BY_OPERATOR, FleetStatus
 from tools.fleet.centre.jobs import SweepSettings, assignment_of, job_of
 from tools.fleet.centre.ledger import Assignment, Ledger
 from tools.fleet.centre.messages import Dispatch, FleetOrder, ObstacleUpdate, PolledStatus
+from tools.fleet.centre.progress import AssignmentMonitor, call_off
 from tools.fleet.centre.sightings import Sighting, SightingReader
 from tools.planning.allocation.allocator import Allocator
 from tools.planning.allocation.echelon import check_fleet
@@ -33,9 +32,6 @@ from tools.planning.allocation.records import (
     Plough,
 )
 
-STALL_TIMEOUT_S = 20.0  # on a team that has stalled
-RUN_OUT_TIMEOUT_S = 2.0  # on one that stands with nothing left to sweep
-NO_WAY_TIMEOUT_S = 2.0  # on one that finds no way, if no obstacle is the cause
 READY_TIMEOUT_S = 20.0  # that new tasks wait for a robot that is about to be ready
 FINISH_TIMEOUT_S = 60.0  # that the end waits for one
 MAX_FAILURES = 4
@@ -43,16 +39,6 @@ MIN_GAIN_SHARE = 0.3  # the share of a pass's gain below which it counts as a se
 MAX_SEEN_OBSTACLES = 256  # that are planned round; the ploughs find any others again
 _SEEN_FROM_M = 15.0  # outside a task's area, within which its team may find an obstacle gone
 _OUT_OF_SIGHT_M = 30.0  # from the roads, at which a moving obstacle is forgotten
-
-
-class _AssignmentMonitor(Struct):
-    """How a task under way is getting on."""
-
-    age_s: float = 0.0  # without the time for which a person has held it up
-    failed_solves: int = 0
-    done_since_s: float = inf  # its age when the team came to rest with its lanes swept
-    no_way_since_s: float = inf  # its age when the team last began to report that
-    unsent: set[str] = set()  # obstacles
 
 
 class Dispatcher:
@@ -69,7 +55,7 @@ class Dispatcher:
         self._allocator = Allocator(network, [*self.vehicles.values()], *settings)
         self._swept = union(strip.shape for strip in ledger.swept)
         self._monitors = {
-            task.job_id: _AssignmentMonitor(unsent={*ledger.obstacles}) for task in ledger.tasks
+            task.job_id: AssignmentMonitor(unsent={*ledger.obstacles}) for task in ledger.tasks
         }
         self._unfit_since: dict[str, float] = {}
         self._planned_for: object = None
@@ -100,7 +86,7 @@ class Dispatcher:
     def refused(self, job_id: str, name: str, why: str) -> None:
         for task in self.ledger.tasks:
             if task.job_id == job_id:
-                self._abort(task, f"{name} did not take the job: {why}", at_fault=True)
+                call_off(task, f"{name} did not take the job: {why}", self.notices, at_fault=True)
 
     def update_failed(self, update: ObstacleUpdate) -> None:
         if monitor := self._monitors.get(update.job_id):
@@ -114,7 +100,7 @@ class Dispatcher:
         barred = self.network.barred(road, self.ledger.closed)
         for task in self.ledger.tasks:
             if overlap(task.ground, barred):
-                self._abort(task, f"{road} is closed")
+                call_off(task, f"{road} is closed", self.notices)
 
     def reopen(self, road: str) -> None:
         self.ledger.closed = [name for name in self.ledger.closed if name != road]
@@ -184,7 +170,7 @@ class Dispatcher:
                 braking += [name] * (status.mode == "stopping")
                 held += [name] * (status.mode == "stopped" and entry.out == BY_OPERATOR)
             elif not (share.finished or entry.out or monitor.age_s):
-                self._abort(task, f"{name} does not have the job")
+                call_off(task, f"{name} does not have the job", self.notices)
         if not (driving or braking or unknown or (held and not task.ending)):
             self._conclude(task)
         elif task.ending:
@@ -194,56 +180,8 @@ class Dispatcher:
             message = f"{task.title}: held until you resume or cancel {', '.join(held)}."
             self.notices.remind("waiting", task.job_id, message)
         elif driving:
-            monitor.age_s += elapsed
-            self._check_progress(task, monitor, driving)
-            self._end_if_swept(task, monitor, driving)
+            monitor.update(task, [fleet.statuses[name] for name in driving], elapsed, self.notices)
         return []
-
-    def _check_progress(
-        self, task: Assignment, monitor: _AssignmentMonitor, driving: list[str]
-    ) -> None:
-        reports = [report for name in driving if (report := self.fleet.statuses[name].sweep)]
-        if (failed := sum(report.failed_solves for report in reports)) > monitor.failed_solves:
-            monitor.failed_solves = failed
-            solves = sum(report.solves for report in reports)
-            message = f"{task.title}: {failed} of {solves} solves have failed."
-            self.notices.remind("failed_solves", task.job_id, message)
-        working = [report for report in reports if report.activity != "left"]
-        worst = max(working or reports, key=lambda report: report.stalled_s, default=None)
-        if worst and worst.stalled_s:
-            why = f"no progress for {worst.stalled_s:.0f} s. {worst.stall}".rstrip(". ")
-            self.notices.remind("stalled", task.job_id, f"{task.title}: {why}.")
-            if worst.stalled_s >= STALL_TIMEOUT_S:
-                self._abort(task, why, at_fault=True)
-        faults = [fault for name in driving for fault in self.fleet.statuses[name].faults]
-        no_way = next((fault.message for fault in faults if fault.name == "no_way"), "")
-        # An obstacle may be a person who will walk on, so the team gets as long as for any stall.
-        obstructed = any(report.obstacles for report in reports)
-        obstructed |= any(fault.name == "obstacle_in_the_way" for fault in faults)
-        lasting = no_way and not obstructed
-        monitor.no_way_since_s = min(monitor.no_way_since_s, monitor.age_s) if lasting else inf
-        if monitor.age_s - monitor.no_way_since_s >= NO_WAY_TIMEOUT_S:
-            self.notices.remind("stalled", task.job_id, f"{task.title}: {no_way}")
-            self._abort(task, no_way.partition(". ")[0], at_fault=True)
-        if monitor.age_s > 3 * task.duration_s + 3 * STALL_TIMEOUT_S:
-            self._abort(task, f"not done after {monitor.age_s:.0f} s", at_fault=True)
-
-    def _end_if_swept(
-        self, task: Assignment, monitor: _AssignmentMonitor, driving: list[str]
-    ) -> None:
-        """End a task whose team has swept its lanes, and is held up in running out beyond them."""
-        poses = (self.fleet.statuses[name].pose for name in driving)
-        stands = all(pose and abs(pose.speed_m_s) < MOVING_M_S for pose in poses)
-        done = stands and all(share.has_reached_its_end for share in task.shares.values())
-        monitor.done_since_s = min(monitor.done_since_s, monitor.age_s) if done else inf
-        if monitor.age_s - monitor.done_since_s >= RUN_OUT_TIMEOUT_S and not task.ending:
-            task.ending = "its lanes are swept"
-            self.notices.say("finished", f"{task.title}: done, with no room to run out.")
-
-    def _abort(self, task: Assignment, why: str, at_fault: bool = False) -> None:
-        if not task.ending:
-            task.ending, task.at_fault = why, at_fault
-            self.notices.say("called_off", f"{task.title}: called off, as {why.rstrip('.')}.")
 
     def _conclude(self, task: Assignment) -> None:
         ledger, before = self.ledger, self._swept
@@ -358,7 +296,7 @@ class Dispatcher:
         ledger.tasks.append(assignment_of(task, job_id, self.vehicles, self.settings))
         # The area leaves them out, but only a team that knows of them can find them gone.
         seen = {name for name, each in ledger.obstacles.items() if each.seen}
-        self._monitors[job_id] = _AssignmentMonitor(unsent={*self.moving, *seen})
+        self._monitors[job_id] = AssignmentMonitor(unsent={*self.moving, *seen})
         self.notices.say("started", f"{ledger.tasks[-1].title}.")
         job = job_of(task, job_id, ledger.origin, self.vehicles, self.settings)
         located = [n for n, each in ledger.robots.items() if each.seen_standing or each.removed]
