@@ -49,7 +49,7 @@ def _solve(spread: Array, variances: list[float], cross: Array) -> Array:
     """Divide by the innovation's covariance. LAPACK is slow to start on a small one."""
     if len(variances) != 2:
         _add_to_diagonal(spread, variances)
-        return cross / spread if len(variances) == 1 else np.linalg.solve(spread, cross)
+        return np.asarray(cross / spread if len(variances) == 1 else np.linalg.solve(spread, cross))
     (first, mixed), (_, second) = spread.tolist()
     first, second = first + variances[0], second + variances[1]
     scale = 1 / (first * second - mixed * mixed)

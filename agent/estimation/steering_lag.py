@@ -187,7 +187,7 @@ class SteeringLagEstimator(Struct):
     @property
     def play(self) -> float:
         """The backlash from the command to the sensor, in rad from one flank to the other."""
-        return PLAYS_RAD.item(self.chosen[0])
+        return float(PLAYS_RAD[self.chosen[0]])
 
     def lag(self, profile: Profile) -> float:
         """Return the believed model's seconds from command to angle."""

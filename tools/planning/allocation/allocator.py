@@ -45,7 +45,7 @@ from tools.planning.allocation.teams import (
     PassPlan,
     TeamChooser,
 )
-from tools.planning.allocation.tours import RoadTour, tours_of
+from tools.planning.allocation.tours import tours_of
 
 PARKS_WITHIN_M = 40.0  # from further away, a plough with nothing to do stays on its road
 _PASS_ROOM_M = 4.0  # round a pass, to line up in and to get round what turns up
@@ -177,15 +177,11 @@ class AllocationRound:
         others = (shape for name, shape in self.traffic.standing.items() if name != plough.name)
         taken = buffered(union(others), 2 * BLOCKER_ROOM_M)
         finder = replace(self._chooser.finder, free=self.traffic.free.difference(taken))
-        tours: list[tuple[int, RoadTour]] = [(each, self._allocator.tours[each]) for each in left]
-        return [
-            offer
-            for number, tour in tours
-            if left[number].distance(taken) < _PASS_ROOM_M
-            for offer in self._offered(
-                finder.passes(tour, left[number], [plough.build]), number, left
-            )
-        ]
+        offers: list[Offer] = []
+        for number in (each for each in left if left[each].distance(taken) < _PASS_ROOM_M):
+            runs = finder.passes(self._allocator.tours[number], left[number], [plough.build])
+            offers += self._offered(runs, number, left)
+        return offers
 
     def _serve(self, offers: list[Offer]) -> None:
         """Begin, prepare or wait for the best of these, for as long as a plough is ready."""
@@ -253,9 +249,8 @@ class AllocationRound:
             ground = union([run.room, rehearsal.ground]) if rehearsal else lanes
             blockers = [name for name in chooser.blockers(ground, plan.names) if name in leaving]
             if leaving and not blockers:  # they only cramp it
-                blockers = sorted(leaving, key=lambda n: self.traffic.standing[n].distance(ground))[
-                    :1
-                ]
+                gaps = ((self.traffic.standing[name].distance(ground), name) for name in leaving)
+                blockers = [min(gaps)[1]]
             waiting_s = max(self._reservations.held_s(area), self._reservations.wanted_s(run.room))
             timed = plan._replace(
                 duration_s=task.duration_s, waiting_s=waiting_s + MAKING_WAY_S * len(blockers)

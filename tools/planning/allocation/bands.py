@@ -90,7 +90,7 @@ def chain_from(first: int, bands: Sequence[Band]) -> list[Band]:
     for band in bands[first + 1 :]:
         gap_m = band.start_m - chain[-1].end_m
         if -SAME_EDGE_M < gap_m < BRIDGED_M and (band.holds(chain[-1]) or chain[-1].holds(band)):
-            if len(chain) > 1 and _is_a_notch(*chain[-2:], band):
+            if len(chain) > 1 and _is_a_notch(chain[-2], chain[-1], band):
                 chain.pop()
             chain.append(band)
     return chain

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 import shapely
 from typer.testing import CliRunner
@@ -28,7 +29,9 @@ def test_a_short_campaign_is_clean():
 
 
 def test_without_the_guard_it_finds_a_crossing_and_names_the_seed(aroco, monkeypatch):
-    monkeypatch.setattr(geofence, "clear_of", lambda fence, corners, margin: [True] * len(corners))
+    monkeypatch.setattr(
+        geofence, "clear_of", lambda fence, corners, margin: np.ones(len(corners), bool)
+    )
     seeds = *range(19, 40), *range(19)  # the first is known to cross, until the draw changes
     seed = next(seed for seed in seeds if run_trial(seed, aroco).clearance_m == 0)
     done = sim("campaign", "--runs", 1, "--seed", seed)
