@@ -74,7 +74,7 @@ def lay_flat(
         parts = polygons(shape.difference(surface) if hazard.crossed else shape)
         obstacles += [(name, part) for part in parts]
     gates = [each for each in found if (each.hazard.key, each.hazard.form) == ("barrier", "point")]
-    laid, notes = (), list[str]()
+    laid, notes = list[MappedRoad](), list[str]()
     for way in ways:
         barred = [each for each in gates if way.axis.shape.dwithin(each.shape, _ON_AXIS_M)]
         above = [other for other in ways if _passes_over(other, way)]
