@@ -1,7 +1,6 @@
 """The passes that could clear what is left of a tour, and the work that each would save."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress, pairwise
 from math import ceil
 
 import numpy as np
@@ -161,16 +160,15 @@ class PassFinder(Struct, frozen=True):
         lanes = [min(lanes_in(band.width_m, lane_m), len(builds)) for band in bands]
         lengths_m = [band.end_m - band.start_m for band in bands]
         sweeping_s = float(np.dot(lanes, lengths_m)) / self.speed_m_s
-        changes = (not (one.holds(two) and two.holds(one)) for one, two in pairwise(bands))
         least_m2 = MIN_TEAM_PASS_M * lane_m * len(builds) / 2 if len(builds) > 1 else MIN_GAIN_M2
-        starts, aim = lanes[0] + sum(compress(lanes[1:], changes)), None
+        aim = None
         for run in passes_of(layout, builds, self.overlap_m, self.free):
             if (gain_m2 := (run.strip & left).area) < least_m2:
                 continue
             aim = aim or (common(left, whole.shape(_BEYOND_M)) if whole else left)
             share = min(gain_m2 / max(aim.area, MIN_GAIN_M2), 1.0)
             scraps = _lanes_left(aim.difference(run.strip), layout.course, lane_m)
-            linings = max(share * starts - scraps, _LEAST_SAVING_SHARE + share / 3)
+            linings = max(share * max(lanes) - scraps, _LEAST_SAVING_SHARE + share / 3)
             yield replace(run, gain_m2=gain_m2, saving_s=share * sweeping_s + LINING_UP_S * linings)
 
 
