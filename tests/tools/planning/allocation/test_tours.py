@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agent.schema.sweep import MAX_TAPER_SLOPE
 from tools.planning.allocation.bands import Band, bands_of, chain_from, shares_of
 from tools.planning.allocation.bends import axle_line, rounded
 from tools.planning.allocation.geometry import RoadLine
 from tools.planning.allocation.network import Road, RoadNetwork
+from tools.planning.allocation.road_pass import Lanes
 from tools.planning.allocation.tours import tours_of
 from tools.sim.models.course import FIELD
 
@@ -72,6 +74,15 @@ def test_a_chain_goes_past_the_notch_of_a_side_road_and_tours_have_a_limit():
     assert chain_from(0, bands) == [bands[0], *bands[2:]]
     street = [(f"{n}", 3, 0, ((100 * n, 0), (100 * n + 100, 0))) for n in range(5)]
     assert [len(tour.roads) for tour in tours(*street)] == [3, 2]
+
+
+@pytest.mark.parametrize("from_m", [0.0, 4.5, 6.0, 9.5])
+def test_lanes_that_are_cut_within_a_taper_begin_parallel(from_m):
+    lefts = np.array([[0.2, -0.2], [0.2, -0.2], [0.8, -0.8], [0.8, -0.8]])
+    lanes = Lanes(np.array([0.0, 5.0, 10.0, 40.0]), lefts).between(from_m, 40.0)
+    assert lanes.lefts_m[0].tolist() == lanes.lefts_m[1].tolist()
+    assert lanes.lefts_m[-1].tolist() == [0.8, -0.8]
+    assert np.abs(np.diff(lanes.lefts_m[:, 0]) / np.diff(lanes.knots_m)).max() < MAX_TAPER_SLOPE
 
 
 @given(st.floats(-12, 10), st.floats(0.2, 20), st.integers(1, 8))
